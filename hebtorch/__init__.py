@@ -1,0 +1,25 @@
+"""Robust homography estimation in PyTorch, and the HEB benchmark."""
+
+from typing import TYPE_CHECKING
+
+from hebtorch.support.errors import InputError
+from hebtorch.support.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from hebtorch.data import HEB, collate
+    from hebtorch.metrics import HomographyMAA
+    from hebtorch.ransac import Result, estimate
+
+__version__ = "0.1.0"
+__all__ = ["HEB", "HomographyMAA", "InputError", "Result", "collate", "estimate"]
+
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "HEB": ".data",
+        "collate": ".data",
+        "HomographyMAA": ".metrics",
+        "Result": ".ransac",
+        "estimate": ".ransac",
+    },
+)

@@ -1,0 +1,1 @@
+"""Peer estimators, the evaluation loop, tuning and the report."""

@@ -1,0 +1,1 @@
+"""Photos and a COLMAP model to planes and HEB files."""

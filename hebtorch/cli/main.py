@@ -1,0 +1,102 @@
+"""The ``hebtorch`` command.
+
+Each command is a module of this package with ``add_arguments(parser)`` and ``run(args)``; one that
+parses for itself has ``main(argv)`` instead. They import torch inside ``run``, so help is instant.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hebtorch import __version__
+from hebtorch.support.errors import InputError, choose, suggestion
+from hebtorch.support.progress import say
+
+COMMANDS = {
+    "evaluate": "score an estimator, with or without a filter, on a dataset",
+    "train": "train or fine-tune a correspondence filter",
+    "match": "estimate and draw the homography between two photos",
+    "check": "tell whether a download reads correctly",
+    "tune": "choose an estimator's settings on the train split",
+    "benchmark": "tune, sweep and report on many estimators",
+    "stats": "draw a dataset's histograms",
+    "show": "draw one case",
+    "build": "make planes and a HEB scene from photos and a COLMAP model",
+    "uncertainty": "measure keypoint noise and the precision of homographies",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status: 2 for bad input, 1 for a system error."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    # Lets a class path name a module in the current folder, as it would under `python`.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(arguments)
+    except InputError as error:
+        say(f"error: {error}")
+        return 2
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough; keep the final flush quiet too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        say(f"error: {error}. Check the path, its permissions and the free space, then rerun.")
+        return 1
+    except MemoryError:
+        say("error: out of memory. Use a smaller batch or fewer workers.")
+        return 1
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print("usage: hebtorch COMMAND [options]\n\nRobust homography estimation on HEB.\n")
+        print("\n".join(f"  {name:<13}{summary}" for name, summary in COMMANDS.items()))
+        print("\n'hebtorch COMMAND --help' lists a command's options.")
+        return
+    if arguments[0] == "--version":
+        print(f"hebtorch {__version__}")
+        return
+    name = choose(arguments[0], COMMANDS, "command")
+    command = importlib.import_module(f"hebtorch.cli.{name}")
+    if hasattr(command, "main"):
+        command.main(arguments[1:])
+        return
+    # No abbreviations: one that works today would break when a flag is added.
+    parser = _Parser(prog=f"hebtorch {name}", description=COMMANDS[name], allow_abbrev=False)
+    command.add_arguments(parser)
+    _refuse_unknown_flags(parser, arguments[1:])
+    command.run(parser.parse_args(arguments[1:]))
+
+
+def _refuse_unknown_flags(parser: argparse.ArgumentParser, arguments: list[str]) -> None:
+    """Runs before parsing, which would report a misspelt required flag as missing."""
+    known = [flag for action in parser._actions for flag in action.option_strings]
+    for flag in (argument.partition("=")[0] for argument in arguments):
+        if flag == "--":
+            return
+        if flag.startswith("--") and flag not in known:
+            raise InputError(
+                f"Unknown option {flag}.{suggestion(flag, known)} See '{parser.prog} --help'."
+            )

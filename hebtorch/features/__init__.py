@@ -1,0 +1,1 @@
+"""Photos to keypoints and mutual matches."""

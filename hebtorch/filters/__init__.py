@@ -1,0 +1,1 @@
+"""Correspondence filters and their training."""

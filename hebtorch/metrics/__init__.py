@@ -1,0 +1,1 @@
+"""Per-pair errors, and torchmetrics classes over them."""

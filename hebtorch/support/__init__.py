@@ -1,0 +1,1 @@
+"""Errors, files and progress, shared by every layer. Not public."""

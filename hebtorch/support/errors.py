@@ -1,0 +1,55 @@
+"""The one exception for bad input, and the checks that many layers share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user can mend. The message names the cause and the remedy."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """`` Did you mean 'x'?`` for the known name closest to ``name``, or an empty string."""
+    by_folded = {option.casefold(): option for option in known}
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def choose(name: str, known: Iterable[str], what: str) -> str:
+    """The known spelling of ``name``, in any letter case; ``what`` names its kind in the error."""
+    options = list(known)
+    if name in options:
+        return name
+    for option in options:
+        if option.casefold() == str(name).strip().casefold():
+            return option
+    raise InputError(
+        f"Unknown {what} {name!r}.{suggestion(str(name), options)} "
+        f"Choose from: {', '.join(options)}."
+    )
+
+
+def require(module: str, remedy: str) -> ModuleType:
+    """Import an optional library; ``remedy`` is the line that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"Cannot import {module} ({error}). Install it with: {remedy}") from error
+
+
+def import_class(path: str, what: str) -> Any:
+    """The object at a user's class path, ``package.module.Name``."""
+    module_name, _, name = path.replace(":", ".").rpartition(".")
+    try:
+        module = importlib.import_module(module_name)
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot import the {what} {path!r} ({error}). Write it as package.module.Name, "
+            "with the module installed, in the current folder or on PYTHONPATH."
+        ) from error
+    if not hasattr(module, name):
+        raise InputError(f"{module_name} has no {what} {name!r}.{suggestion(name, dir(module))}")
+    return getattr(module, name)

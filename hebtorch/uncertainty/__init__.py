@@ -1,0 +1,1 @@
+"""Keypoint noise and the covariance of homographies."""
