@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from hebtorch.geometry.precision import full_precision
 from hebtorch.geometry.mapping import adjugate, determinant, homogeneous, unit_norm
+from hebtorch.geometry.precision import full_precision
 
 # Below these, relative to the largest eigenvalue and to a unit-norm H, a fit is undetermined.
 _LEAST_EIGENGAP = 1e-10

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from hebtorch.geometry.precision import full_precision
 from hebtorch.geometry.mapping import adjugate, homogeneous, unit_norm
+from hebtorch.geometry.precision import full_precision
 
 # A triangle smaller than this share of the sample's squared extent counts as a line.
 LEAST_AREA = 1e-4
