@@ -1,1 +1,5 @@
 """Photos to keypoints and mutual matches."""
+
+from hebtorch.features.matching import match_photos
+
+__all__ = ["match_photos"]

@@ -1,0 +1,133 @@
+"""Keypoints and descriptors: RootSIFT, or any detector with kornia's interface."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeGuard
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hebtorch.features.photos import resize, resizing_map
+from hebtorch.support.errors import InputError, import_class, suggestion
+
+ROOTSIFT = "rootsift"
+MAX_KEYPOINTS = 8000
+# SIFT's pyramid takes about 240 bytes a pixel, so larger photos are scaled down for detection.
+_MAX_PIXELS = 6_000_000
+# kornia's frames have a radius of 6σ, and OpenCV's size is 2σ.
+_SIZE_PER_RADIUS = 1 / 3
+_INTERFACE = (
+    "A detector takes a (1, 1, H, W) photo and returns frames (1, N, 2, 3), responses (1, N) and "
+    "descriptors (1, N, D), as kornia.feature.SIFTFeatureScaleSpace does."
+)
+
+
+class Features(NamedTuple):
+    """A photo's features, strongest first, as float32 on the CPU.
+
+    Attributes:
+        keypoints: (N, 4): x, y, angle and size, in pixels and degrees by OpenCV's conventions.
+        descriptors: (N, D), compared by Euclidean distance.
+    """
+
+    keypoints: Tensor
+    descriptors: Tensor
+
+
+class Detector:
+    """Finds at most ``max_keypoints`` features in a grey (H, W) uint8 photo.
+
+    ``name`` is ``rootsift``, or the class path of a module with the interface of kornia's
+    ``LocalFeature``, which runs on ``device`` and is given ``num_features`` if it takes that.
+    """
+
+    def __init__(
+        self,
+        name: str = ROOTSIFT,
+        max_keypoints: int = MAX_KEYPOINTS,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        if max_keypoints < 1:
+            raise InputError(f"max_keypoints is {max_keypoints}. Give a positive number.")
+        self.name = ROOTSIFT if name.casefold() == ROOTSIFT else name
+        self.max_keypoints = max_keypoints
+        self.device = torch.device(device)
+        self._module = None if self.name == ROOTSIFT else self._create_module()
+
+    def __call__(self, photo: np.ndarray) -> Features:
+        height, width = photo.shape
+        shrink = min(1.0, math.sqrt(_MAX_PIXELS / photo.size))
+        size = (math.ceil(width * shrink), math.ceil(height * shrink))
+        if shrink < 1:
+            photo = resize(photo, size)
+        if self._module is None:
+            keypoints, responses, descriptors = _root_sift(photo, self.max_keypoints)
+        else:
+            keypoints, responses, descriptors = self._run_module(self._module, photo)
+        back = torch.from_numpy(resizing_map(size, (width, height))).float()
+        keypoints[:, :2] = keypoints[:, :2] * back.diagonal()[:2] + back[:2, 2]
+        keypoints[:, 3] /= shrink
+        strongest = responses.argsort(descending=True, stable=True)[: self.max_keypoints]
+        return Features(keypoints[strongest], descriptors[strongest])
+
+    def _create_module(self) -> Callable[[Tensor], object]:
+        if "." not in self.name.replace(":", "."):
+            raise InputError(
+                f"Unknown detector {self.name!r}.{suggestion(self.name, [ROOTSIFT])} Give "
+                f"{ROOTSIFT}, or a class path such as kornia.feature.SIFTFeatureScaleSpace."
+            )
+        create = import_class(self.name, "detector")
+        try:
+            counted = "num_features" in inspect.signature(create).parameters
+            module = create(num_features=self.max_keypoints) if counted else create()
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot create the detector {self.name} ({error}). "
+                "Name a class that needs no argument but num_features; a subclass can set others."
+            ) from error
+        return module.to(self.device).eval() if isinstance(module, torch.nn.Module) else module
+
+    @torch.no_grad()
+    def _run_module(
+        self, module: Callable[[Tensor], object], photo: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        try:
+            output = module(torch.tensor(photo, device=self.device)[None, None] / 255)
+        except TypeError as error:
+            raise InputError(f"Cannot run {self.name} ({error}). {_INTERFACE}") from error
+        if not _is_kornia_output(output):
+            raise InputError(f"{self.name} returned something else. {_INTERFACE}")
+        frames, responses, descriptors = (part[0].float().cpu() for part in output)
+        radii = torch.linalg.det(frames[:, :, :2]).abs().sqrt()
+        angles = torch.atan2(frames[:, 1, 0], frames[:, 0, 0]).rad2deg() % 360
+        keypoints = torch.column_stack([frames[:, :, 2], angles, radii * _SIZE_PER_RADIUS])
+        # kornia pads with zero frames.
+        real = (radii > 0) & keypoints.isfinite().all(1) & descriptors.isfinite().all(1)
+        return keypoints[real], responses[real], descriptors[real]
+
+
+def _is_kornia_output(output: object) -> TypeGuard[Sequence[Tensor]]:
+    if not isinstance(output, tuple | list) or not all(isinstance(x, Tensor) for x in output):
+        return False
+    match [tuple(part.shape) for part in output]:
+        case [(1, frames, 2, 3), (1, responses), (1, descriptors, _)]:
+            return frames == responses == descriptors
+    return False
+
+
+def _root_sift(photo: np.ndarray, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    import cv2
+
+    # Without the contrast and edge tests, dim photos fill their budget of keypoints too.
+    # Without the precise upscale, every keypoint is a quarter of a pixel off.
+    sift = cv2.SIFT.create(
+        count, contrastThreshold=1e-4, edgeThreshold=1e4, enable_precise_upscale=True
+    )
+    found, histograms = sift.detectAndCompute(photo, None)
+    if not found:
+        return torch.zeros(0, 4), torch.zeros(0), torch.zeros(0, 128)
+    table = torch.tensor([(*point.pt, point.angle, point.size, point.response) for point in found])
+    descriptors = torch.nn.functional.normalize(torch.from_numpy(histograms), p=1, dim=1).sqrt()
+    return table[:, :4].float(), table[:, 4], descriptors
