@@ -5,12 +5,16 @@ import pytest
 import torch
 from hypothesis import settings
 
+from hebtorch.support.files import cache_folder
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 # Test processes share the cores, and waiting OpenMP threads would spin on them.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 torch.set_num_threads(1)
+# Each run gets an empty cache, but the compiled kernel is worth keeping between runs.
+os.environ.setdefault("NUMBA_CACHE_DIR", str(cache_folder() / "numba"))
 
 
 @pytest.fixture(scope="session")

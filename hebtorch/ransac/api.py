@@ -1,0 +1,175 @@
+"""The public entry to the estimator: checks the input and picks a back end."""
+
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hebtorch.ransac.options import Options
+from hebtorch.ransac.recipe import Recipe
+from hebtorch.ransac.result import Result
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.limits import MAX_MATCHES
+
+BACKENDS = ("auto", "numba", "torch")
+_RECIPE = Recipe()
+
+
+class _Default(Enum):
+    TUNED = "tuned"
+
+    def __repr__(self) -> str:
+        return "<tuned>"
+
+
+def estimate(
+    matches: Any,
+    mask: Any = None,
+    scores: Any = None,
+    *,
+    threshold: float = Options.threshold,
+    snn_threshold: float | _Default | None = _Default.TUNED,
+    score_threshold: float | None = None,
+    top_k: int | None = None,
+    max_iterations: int = Options.max_iterations,
+    confidence: float = Options.confidence,
+    seed: int = 0,
+    epipolar: bool = False,
+    backend: str = "auto",
+) -> Result:
+    """Estimate the homography from image 1 to image 2, for one pair or a padded batch.
+
+    Args:
+        matches: (N, C) or (B, N, C) tensor or array, in any row order. The columns are x1, y1, x2,
+            y2 in pixels (C = 4); then angle1, angle2 in degrees and size1, size2, as OpenCV gives
+            them (C = 8); then the SNN ratio (C = 9). A row whose points are not finite is
+            ignored; NaN in another column means unknown.
+        mask: (N) or (B, N), false for padding.
+        scores: (N) or (B, N), higher is better. They replace the SNN ratio for ranking and turn
+            its default cut off. A row whose score is NaN is cut.
+        threshold: Largest one-way transfer error of an inlier, in pixels of image 2.
+        snn_threshold: Keep ratios below this; None keeps all.
+        score_threshold: Keep scores of at least this; None keeps all.
+        top_k: Keep this many of the best-ranked matches; None keeps all.
+        max_iterations: Most minimal samples to draw.
+        confidence: Stop once a better model would have been sampled with this probability.
+        seed: Equal seeds repeat a result, whatever the batch and the number of threads.
+        epipolar: Choose the homography that agrees with the epipolar geometry of all the matches,
+            cut or not. Assumes a rigid scene; without parallax, gives the plain homography.
+        backend: ``numba`` runs on ``torch.get_num_threads()`` CPU threads, ``torch`` on the
+            input's device; ``auto`` takes Numba for input on the CPU.
+
+    Returns:
+        ``H`` at any pair that fails is NaN, and its ``success`` false. No gradient flows; see
+        :class:`hebtorch.ransac.DifferentiableRansac` for that.
+
+    Raises:
+        InputError: For malformed input or options.
+    """
+    if isinstance(snn_threshold, _Default):
+        snn_threshold = Options.snn_threshold if scores is None else None
+    elif snn_threshold is not None and _width(matches) in (4, 8):
+        raise InputError(
+            "snn_threshold needs the SNN ratio, the ninth column of matches. "
+            "Add that column, or leave snn_threshold out."
+        )
+    if score_threshold is not None and scores is None:
+        raise InputError("score_threshold needs scores. Pass them, or leave score_threshold out.")
+    options = Options(
+        threshold, snn_threshold, score_threshold, top_k, max_iterations, confidence, seed, epipolar
+    )
+    return solve(matches, mask, scores, options, _RECIPE, backend)
+
+
+def solve(
+    matches: Any, mask: Any, scores: Any, options: Options, recipe: Recipe, backend: str = "auto"
+) -> Result:
+    """:func:`estimate` with its inner constants open, for ablations."""
+    backend = choose(backend, BACKENDS, "backend")
+    matches = _numeric(matches, "matches")
+    _check_shape(matches)
+    mask, scores = _per_match(mask, "mask", matches), _per_match(scores, "scores", matches)
+    device = matches.device if isinstance(matches, Tensor) else None
+    single = matches.ndim == 2
+    given = [
+        part[None] if single and part is not None else part for part in (matches, mask, scores)
+    ]
+
+    parts: Any
+    if backend == "numba" or (backend == "auto" and (device is None or device.type == "cpu")):
+        from hebtorch.ransac.cpu.driver import estimate_arrays
+
+        parts = estimate_arrays(*map(_to_array, given), options, recipe)
+        if device is not None:
+            parts = [torch.from_numpy(part).to(device) for part in parts]
+    else:
+        from hebtorch.ransac.batched.driver import estimate_tensors
+
+        parts = estimate_tensors(*(_to_tensor(part, device) for part in given), options, recipe)
+        if device is None:
+            parts = [part.numpy() for part in parts]
+    return Result(*(part[0] for part in parts)) if single else Result(*parts)
+
+
+def _width(matches: Any) -> int | None:
+    shape = _numeric(matches, "matches").shape
+    return shape[-1] if shape else None
+
+
+def _numeric(values: Any, name: str) -> Any:
+    if isinstance(values, Tensor) and not values.is_complex():
+        return values.detach()
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        array = None
+    if array is None or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must be a tensor or array of real numbers. For pairs of different lengths, "
+            "pad them and pass a mask, as hebtorch.collate does."
+        )
+    return array
+
+
+def _check_shape(matches: Any) -> None:
+    widths = (columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN)
+    if matches.ndim not in (2, 3) or matches.shape[-1] not in widths:
+        raise InputError(
+            f"matches has shape {tuple(matches.shape)}, but must be (N, C) or (B, N, C), with C = 4 "
+            "(x1, y1, x2, y2), 8 (and angle1, angle2, size1, size2) or 9 (and the SNN ratio). "
+            "From a ten-column HEB table, pass table[:, :9]."
+        )
+    if matches.shape[-2] > MAX_MATCHES:
+        raise InputError(
+            f"A pair has {matches.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
+            "Pass only the best ones."
+        )
+
+
+def _per_match(values: Any, name: str, matches: Any) -> Any:
+    if values is None:
+        return None
+    values = _numeric(values, name)
+    if tuple(values.shape) != tuple(matches.shape[:-1]):
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}, but needs one entry per match: "
+            f"{tuple(matches.shape[:-1])}."
+        )
+    return values
+
+
+def _to_array(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    # NumPy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+
+
+def _to_tensor(values: Any, device: torch.device | None) -> Any:
+    if isinstance(values, np.ndarray):
+        # A copy, since torch takes neither read-only arrays nor negative strides.
+        values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    return None if values is None else values.to(device or "cpu")

@@ -1,0 +1,1 @@
+"""The Numba back end: one pair per thread, on float32 rows that vectorise."""
