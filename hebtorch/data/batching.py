@@ -1,0 +1,112 @@
+"""Padded batches, and a sampler that keeps the padding small."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributed
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import Sampler, default_collate
+
+from hebtorch.data.cases import FIXED_SHAPE_KEYS, Item
+from hebtorch.support.errors import InputError
+
+# Cases are sorted within pools of this many batches: enough to make padding rare, yet few enough
+# that shuffled batches differ between epochs and unshuffled reads stay close together on disk.
+_BATCHES_PER_POOL = 32
+
+
+def collate(items: Sequence[Item]) -> dict[str, Any]:
+    """Stack items, padding with zeros to the longest, and add ``mask`` (B, N): true for real rows.
+
+    Any other tensor with a row per match is padded too. Strings become lists.
+    """
+    if not items:
+        raise InputError("Cannot collate an empty list. Give at least one item.")
+    counts = [len(item["matches"]) for item in items]
+    batch: dict[str, Any] = {}
+    for key in items[0]:
+        if key == "validation":
+            continue
+        values = [item[key] for item in items]
+        if key not in FIXED_SHAPE_KEYS and _has_row_per_match(values, counts):
+            batch[key] = pad_sequence(values, batch_first=True)
+        else:
+            batch[key] = values if isinstance(values[0], str) else default_collate(values)
+    if any("validation" in item for item in items):
+        tables = [item.get("validation", torch.empty(0, 4)) for item in items]
+        batch["validation"] = pad_sequence(tables, batch_first=True, padding_value=torch.nan)
+    batch["mask"] = torch.arange(max(counts)) < torch.tensor(counts)[:, None]
+    return batch
+
+
+def _has_row_per_match(values: list[Any], counts: list[int]) -> bool:
+    pairs = zip(values, counts, strict=True)
+    return all(isinstance(value, Tensor) and value.shape[:1] == (n,) for value, n in pairs)
+
+
+class LengthBatchSampler(Sampler[list[int]]):
+    """A ``batch_sampler`` that groups cases of similar length and deals the batches to ranks.
+
+    All ranks get the same number of batches: the last round is filled with repeats, which the
+    metrics remove, or is dropped under ``drop_last``, as is a short batch.
+
+    Args:
+        lengths: each case's number of matches, such as ``HEB.lengths``.
+        shuffle: draw other batches in each epoch; call ``set_epoch``, as Lightning does.
+        rank, world_size: by default those of the process group at the time of use.
+    """
+
+    def __init__(
+        self,
+        lengths: Sequence[int] | np.ndarray,
+        batch_size: int,
+        shuffle: bool = False,
+        seed: int = 0,
+        drop_last: bool = False,
+        rank: int | None = None,
+        world_size: int | None = None,
+    ) -> None:
+        if batch_size < 1:
+            raise InputError(f"The batch size is {batch_size}. Give at least 1.")
+        if (rank is None) != (world_size is None) or not 0 <= (rank or 0) < (world_size or 1):
+            raise InputError(
+                "Give both rank and world_size, with 0 <= rank < world_size, or neither."
+            )
+        self.lengths = np.asarray(lengths)
+        self.batch_size, self.shuffle, self.seed = batch_size, shuffle, seed
+        self.drop_last = drop_last
+        self.epoch = 0
+        self._place = None if rank is None or world_size is None else (rank, world_size)
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    @property
+    def sampler(self) -> "LengthBatchSampler":
+        """Lightning looks for ``set_epoch`` on ``batch_sampler.sampler``."""
+        return self
+
+    def _rank_and_world_size(self) -> tuple[int, int]:
+        if self._place is None and distributed.is_available() and distributed.is_initialized():
+            return distributed.get_rank(), distributed.get_world_size()
+        return self._place or (0, 1)
+
+    def __len__(self) -> int:
+        per_round = self.batch_size * self._rank_and_world_size()[1]
+        return (len(self.lengths) + (0 if self.drop_last else per_round - 1)) // per_round
+
+    def __iter__(self) -> Iterator[list[int]]:
+        rank, world_size = self._rank_and_world_size()
+        random = np.random.default_rng([self.seed % 2**64, self.epoch])
+        count = len(self.lengths)
+        order = random.permutation(count) if self.shuffle else np.arange(count)
+        if self.drop_last:
+            order = order[: len(self) * world_size * self.batch_size]
+        pools = np.arange(len(order)) // (_BATCHES_PER_POOL * self.batch_size)
+        order = order[np.lexsort((self.lengths[order], pools))]
+        starts = np.arange(0, len(order), self.batch_size)
+        starts = random.permutation(starts) if self.shuffle else starts
+        for start in np.resize(starts, len(self) * world_size)[rank::world_size]:
+            yield order[start : start + self.batch_size].tolist()

@@ -1,0 +1,112 @@
+"""Scene lists: HEB's own, and those in a ``dataset_configuration.yaml``."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hebtorch.support.errors import InputError, suggestion
+from hebtorch.support.files import PathLike, read_yaml
+
+CONFIG_NAME = "dataset_configuration.yaml"
+SECTIONS = {"train": "TRAIN_SCENES", "test": "TEST_SCENES"}
+FILE_ENDING = "_homographies.h5"
+
+# Metres per reconstruction unit.
+OFFICIAL_SCALES = {
+    "train": {"NYC_Library": 6.95844, "Alamo": 3.97745},
+    "test": {
+        "Yorkminster": 13.26471,
+        "Tower_of_London": 15.72399,
+        "Madrid_Metropolis": 14.44161,
+        "Ellis_Island": 0.94967,
+        "Roman_Forum": 24.38904,
+        "Vienna_Cathedral": 15.07437,
+        "Piazza_del_Popolo": 6.25074,
+        "Union_Square": 6.85125,
+    },
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A listed scene. ``scale`` is in metres per reconstruction unit, NaN if unknown."""
+
+    name: str
+    filename: str
+    scale: float
+
+
+Catalogue = dict[str, list[Entry]]
+
+OFFICIAL: Catalogue = {
+    split: [Entry(name, f"updated_{name}{FILE_ENDING}", scale) for name, scale in scales.items()]
+    for split, scales in OFFICIAL_SCALES.items()
+}
+
+
+def read_catalogue(path: PathLike) -> Catalogue:
+    """The entries of each split. Keys may be in any letter case; other sections are ignored."""
+    content = _folded(read_yaml(path))
+    for key in content:
+        hint = suggestion(key, SECTIONS.values())
+        if hint and key.upper() not in SECTIONS.values() and isinstance(content[key], list):
+            raise InputError(f"{path}: unknown section {key!r}.{hint}")
+    if not any(section.casefold() in content for section in SECTIONS.values()):
+        raise InputError(f"{path} lists no scenes. Add TRAIN_SCENES or TEST_SCENES.")
+    return {
+        split: _read_section(content.get(section.casefold()) or [], f"{path}, {section}")
+        for split, section in SECTIONS.items()
+    }
+
+
+def _folded(mapping: dict[Any, Any]) -> dict[str, Any]:
+    return {str(key).strip().casefold(): value for key, value in mapping.items()}
+
+
+def _read_section(rows: Any, place: str) -> list[Entry]:
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise InputError(f"{place} must be a list of '- name:', 'filename:' and 'scale:' entries.")
+    entries: dict[str, Entry] = {}
+    for number, row in enumerate(rows, 1):
+        entry = _read_entry(_folded(row), f"{place}, entry {number}")
+        if entries.setdefault(entry.name.casefold(), entry) is not entry:
+            raise InputError(f"{place} lists {entry.name!r} twice. Remove one.")
+    return list(entries.values())
+
+
+def _read_entry(row: dict[str, Any], place: str) -> Entry:
+    known = ("name", "filename", "scale")
+    for key in row:
+        if key not in known and (hint := suggestion(key, set(known) - set(row))):
+            raise InputError(f"{place}: unknown key {key!r}.{hint}")
+    name = row.get("name")
+    if name is None or isinstance(name, list | dict) or not str(name).strip():
+        raise InputError(f"{place} has no name. Add 'name: <scene>'.")
+    name = str(name).strip()
+    filename = str(row.get("filename") or name + FILE_ENDING).strip().replace("\\", "/")
+    return Entry(name, filename, checked_scale(row.get("scale"), place))
+
+
+def checked_scale(value: Any, place: str) -> float:
+    """A positive scale, or NaN for None."""
+    if value is None:
+        return math.nan
+    try:
+        scale = float(value)
+    except (TypeError, ValueError, OverflowError):
+        scale = math.nan
+    if isinstance(value, bool) or not 0 < scale < math.inf:
+        raise InputError(
+            f"{place}: the scale {value!r} is not a positive number. Give metres per "
+            "reconstruction unit with a decimal point, such as 6.95, or leave it out."
+        )
+    return scale
+
+
+def scene_name(file: Path) -> str:
+    """``updated_Alamo_homographies.h5`` is the scene ``Alamo``."""
+    name = file.stem
+    if name.casefold().startswith("updated_"):
+        name = name[len("updated_") :]
+    return name[: -len("_homographies")] if name.casefold().endswith("_homographies") else name

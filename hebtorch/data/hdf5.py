@@ -1,0 +1,168 @@
+"""Reading numeric tables from an HDF5 file that may be damaged, shared or read-only."""
+
+import math
+import os
+import weakref
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+from h5py import h5d, h5l, h5s, h5t
+
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike
+
+_REMEDY = "Download or build the file again."
+# h5py maps the library's errors onto all of these.
+_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
+# A flat file keeps all its key names in one block. If that does not fit into the metadata cache,
+# every look-up reads it again.
+_CACHE_BYTES_PER_KEY = 192
+_LEAST_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 20, 128 << 20
+
+
+def _close(file: h5py.File, stream: BinaryIO) -> None:
+    file.close()
+    stream.close()
+
+
+class TableFile:
+    """Opens on first use, once per process; safe to fork and to pickle. Takes no file lock.
+
+    Links and data stored in other files are refused. Every fault is an ``InputError``.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).expanduser()
+        self._file: Any = None
+        self._owner: int | None = None
+        self._closer: weakref.finalize | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+    def close(self) -> None:
+        """Free the handle and its caches. The next read opens the file again."""
+        if self._closer is not None:
+            self._closer()
+        self._file = self._owner = self._closer = None
+
+    def _handle(self) -> Any:
+        if self._owner != os.getpid():
+            self.close()
+            self._open()
+        return self._file
+
+    def _open(self) -> None:
+        # Through a Python stream HDF5 takes no lock and shares nothing with other handles.
+        # `locking=False` would make the user's own h5py.File(path) fail while ours is open.
+        try:
+            stream = self.path.open("rb", buffering=0)
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {self.path}: {error.strerror}. Check the path and its permissions."
+            ) from error
+        try:
+            file = h5py.File(stream, "r", rdcc_nbytes=0)
+            key_count = len(file)
+        except _FAULTS as error:
+            stream.close()
+            raise InputError(
+                f"{self.path} is truncated or is not an HDF5 file ({error}). {_REMEDY}"
+            ) from error
+        cache = file.id.get_mdc_config()
+        size = min(_LEAST_CACHE_BYTES + _CACHE_BYTES_PER_KEY * key_count, _MOST_CACHE_BYTES)
+        cache.set_initial_size = True
+        cache.initial_size = cache.min_size = cache.max_size = size
+        file.id.set_mdc_config(cache)
+        self._closer = weakref.finalize(self, _close, file, stream)
+        self._file, self._owner = file.id, os.getpid()
+
+    def keys(self) -> list[str]:
+        """The top-level names."""
+        names: list[bytes] = []
+        handle = self._handle()
+        try:
+            handle.links.iterate(names.append)
+        except _FAULTS as error:
+            raise InputError(f"{self.path} is damaged ({error}). {_REMEDY}") from error
+        return [name.decode(errors="surrogateescape") for name in names]
+
+    def __contains__(self, key: str) -> bool:
+        handle = self._handle()
+        try:
+            return bool(handle.links.exists(key.encode(errors="surrogateescape")))
+        except _FAULTS as error:
+            raise self._damaged(key, error) from error
+
+    def attribute(self, name: str) -> Any:
+        """An attribute of the file as a Python value, or None."""
+        handle = self._handle()
+        try:
+            value = h5py.Group(handle).attrs.get(name)
+        except _FAULTS as error:
+            raise self._damaged(name, error) from error
+        return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+    def shape(self, key: str) -> tuple[int, ...]:
+        return self._dataset(key).shape or ()
+
+    def read(self, key: str, max_size: int) -> np.ndarray:
+        """The table as float64. One of over ``max_size`` numbers is refused without reading it."""
+        dataset = self._dataset(key)
+        shape = dataset.shape
+        if shape is None or math.prod(shape) > max_size:
+            raise self.fault(key, f"has shape {shape}, but at most {max_size:,} numbers fit here")
+        return self.read_dataset(key, dataset, shape)
+
+    def open_dataset(self, key: str) -> tuple[Any, tuple[int, ...]]:
+        """A handle for ``read_dataset`` and its shape, for callers that judge the shape first."""
+        dataset = self._dataset(key)
+        return dataset, dataset.shape or ()
+
+    def read_dataset(self, key: str, dataset: Any, shape: tuple[int, ...]) -> np.ndarray:
+        table = np.empty(shape)
+        try:
+            if dataset.get_offset() is None:
+                self._check_storage(key, dataset, shape)
+            dataset.read(h5s.ALL, h5s.ALL, table, h5t.NATIVE_DOUBLE)
+        except InputError:
+            raise
+        except _FAULTS as error:
+            raise self._damaged(key, error) from error
+        return table
+
+    def _check_storage(self, key: str, dataset: Any, shape: tuple[int, ...]) -> None:
+        storage = dataset.get_create_plist()
+        layout = storage.get_layout()
+        if layout == h5d.VIRTUAL or storage.get_external_count():
+            raise self.fault(key, "keeps its data in another file, which is not followed")
+        if layout == h5d.CHUNKED and math.prod(storage.get_chunk()) > max(
+            math.prod(shape), 1 << 22
+        ):
+            raise self.fault(key, "is stored in chunks far larger than itself")
+
+    def _dataset(self, key: str) -> Any:
+        handle = self._handle()
+        parts = key.encode(errors="surrogateescape").split(b"/")
+        name = b""
+        try:
+            for part in parts:
+                name = name + b"/" + part if name else part
+                if handle.links.get_info(name).type != h5l.TYPE_HARD:
+                    break
+            else:
+                return h5d.open(handle, name)
+        except _FAULTS as error:
+            if name.decode(errors="surrogateescape") not in self:
+                raise self.fault(key, "is missing") from None
+            raise self._damaged(key, error) from error
+        raise self.fault(key, "is a link, which is not followed", "Store the table itself.")
+
+    def fault(self, key: str, problem: str, remedy: str = _REMEDY) -> InputError:
+        """The error for a bad table, naming the file, the key and the remedy."""
+        return InputError(f"{self.path}: {key!r} {problem}. {remedy}")
+
+    def _damaged(self, key: str, error: Exception) -> InputError:
+        return self.fault(key, f"is damaged or is not a table of numbers ({error})")

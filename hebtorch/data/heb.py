@@ -1,0 +1,66 @@
+"""The dataset of scenes in HEB's format."""
+
+import functools
+
+import numpy as np
+
+from hebtorch.data.cases import Cases, Item, Transform
+from hebtorch.data.layout import Layout, SceneNames
+from hebtorch.data.scene_file import SceneFile
+from hebtorch.support.files import PathLike
+
+# An open file holds tens of megabytes of HDF5 metadata.
+_MOST_OPEN_FILES = 16
+
+
+class HEB(Cases):
+    """HEB, or any collection in its format. Reads lazily, and is safe in DataLoader workers.
+
+    An item is a dict:
+
+    - ``matches`` (N, 9) float32, in file order: x1, y1, x2, y2 in pixels, both keypoint angles in
+      degrees, both keypoint sizes, and the SNN ratio; ``inliers`` (N,) bool.
+    - In float64: ``H`` (3, 3), image 1 to 2; ``pose`` (3, 4), [R|t] with X₂ = R·X₁ + t; ``K1`` and
+      ``K2`` (3, 3); ``scale`` (), metres per unit of t, NaN if unknown.
+    - ``size1``, ``size2`` (2,) float32: width and height.
+    - The strings ``scene``, ``name``, ``image1`` and ``image2``.
+
+    Args:
+        root: the dataset's root, one of its split folders, or one scene file.
+        split: ``train`` or ``test``. By default the one that ``root`` or ``scenes`` imply, or train.
+        scenes: names in any letter case; by default all of the split.
+        transform: called on each item.
+        config_path: a ``dataset_configuration.yaml``; by default the root's, or HEB's scene list.
+    """
+
+    def __init__(
+        self,
+        root: PathLike,
+        split: str | None = None,
+        scenes: SceneNames = None,
+        transform: Transform | None = None,
+        config_path: PathLike | None = None,
+    ) -> None:
+        layout = Layout(root, config_path)
+        found = layout.scenes(split, scenes)
+        self._files = [SceneFile(scene) for scene in found]
+        self._recently_read: dict[int, None] = {}
+        if all(file.is_synthetic for file in self._files):
+            label = "synthetic"
+        else:
+            label = "HEB" if all(scene.is_official for scene in found) else layout.root.name
+        super().__init__(label, found, [file.names for file in self._files], transform)
+
+    def _read(self, scene_number: int, name: str) -> Item:
+        self._recently_read.pop(scene_number, None)
+        self._recently_read[scene_number] = None
+        if len(self._recently_read) > _MOST_OPEN_FILES:
+            oldest = next(iter(self._recently_read))
+            del self._recently_read[oldest]
+            self._files[oldest].tables.close()
+        return self._files[scene_number].read(name)[0]
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """Each case's number of matches, before any transform. Scanned once, then cached."""
+        return np.concatenate([file.lengths() for file in self._files])

@@ -1,0 +1,218 @@
+"""Finding the scene files that a path, a split and a choice of scenes stand for."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from hebtorch.data.catalogue import (
+    CONFIG_NAME,
+    OFFICIAL,
+    OFFICIAL_SCALES,
+    SECTIONS,
+    Catalogue,
+    Entry,
+    read_catalogue,
+    scene_name,
+)
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.files import PathLike
+
+SceneNames = str | Iterable[str] | None
+
+_SPLIT_OF_FOLDER = {"train": "train", "training_and_validation": "train", "test": "test"}
+_DOWNLOAD = (
+    "Download HEB from https://polybox.ethz.ch/index.php/s/R5sPelZ8688It92 and lay it out as "
+    "<root>/train/<Scene>_homographies.h5 and <root>/test/<Scene>_homographies.h5."
+)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """``scale`` is in metres per reconstruction unit, NaN if unknown."""
+
+    name: str
+    path: Path
+    scale: float
+    split: str
+
+    @property
+    def is_official(self) -> bool:
+        """Whether this is one of HEB's own scenes."""
+        return any(self.name in scales for scales in OFFICIAL_SCALES.values())
+
+
+def chosen_names(scenes: SceneNames, known: Iterable[str]) -> list[str] | None:
+    """The known spellings of a list or a comma-separated string; None stands for all."""
+    options = list(known)
+    if isinstance(scenes, str):
+        scenes = [scenes] if scenes in options else [s for s in scenes.split(",") if s.strip()]
+    scenes = ["all"] if scenes is None else list(scenes)
+    if [str(name).strip().casefold() for name in scenes] == ["all"]:
+        return None
+    if not scenes:
+        raise InputError("The list of scenes is empty. Name one, or leave it out to get all.")
+    return list(dict.fromkeys(choose(name, options, "scene") for name in scenes))
+
+
+def visible_children(folder: Path) -> list[Path]:
+    """Sorted, without hidden files such as unfinished writes and macOS's ``._`` companions."""
+    try:
+        return sorted(child for child in folder.iterdir() if not child.name.startswith("."))
+    except OSError as error:
+        raise InputError(f"Cannot list {folder}: {error.strerror}. Check the path.") from error
+
+
+def _scene_files(folder: Path) -> list[Path]:
+    return [f for f in visible_children(folder) if f.suffix.casefold() in (".h5", ".hdf5")]
+
+
+def _split_of(folder: Path) -> str | None:
+    return _SPLIT_OF_FOLDER.get(folder.name.casefold())
+
+
+def split_folders(root: Path) -> list[tuple[str, Path]]:
+    """(split, folder) for each split folder in ``root``."""
+    children = visible_children(root)
+    return [(split, child) for child in children if (split := _split_of(child)) and child.is_dir()]
+
+
+class Layout:
+    """The scene files at a root, in a split folder or in one file, and their configuration."""
+
+    def __init__(self, path: PathLike, config_path: PathLike | None = None) -> None:
+        self.path = Path(path).expanduser().absolute()
+        if not self.path.exists():
+            raise InputError(f"{self.path} does not exist. {_DOWNLOAD}")
+        self._one_file = not self.path.is_dir()
+        folder = self.path.parent if self._one_file else self.path
+        folders = [] if self._one_file else split_folders(folder)
+        self._folder_split = None if folders else _split_of(folder)
+        self.root = folder.parent if self._folder_split else folder
+        # Each file with the split of its folder, or None if it lies loose.
+        loose = [self.path] if self._one_file else _scene_files(folder)
+        self._files = [(file, split) for split, child in folders for file in _scene_files(child)]
+        self._files += [(file, self._folder_split) for file in loose]  # type: ignore[misc]
+        self._config_given = config_path is not None
+        candidates = (place / CONFIG_NAME for place in (folder, self.root))
+        self._config = config_path or next(filter(Path.is_file, candidates), None)
+        self._catalogue: Catalogue = read_catalogue(self._config) if self._config else OFFICIAL
+        self.found = {split: self._candidates(split) for split in SECTIONS}
+
+    def splits(self) -> list[str]:
+        """The splits that have a scene here. A loose, unlisted file counts as train."""
+        if self._folder_split:
+            return [self._folder_split]
+        train = {scene.name for scene in self.found["train"]}
+        has_test = any(scene.name not in train for scene in self.found["test"])
+        return ["train"] * bool(train) + ["test"] * has_test
+
+    def scenes(self, split: str | None = None, names: SceneNames = None) -> list[Scene]:
+        """The scenes of a split, or those named. Warns about each scene that it leaves out."""
+        if names is not None and not isinstance(names, str):
+            names = list(names)
+        split = self._settle_split(split, names)
+        found = {scene.name: scene for scene in self.found[split]}
+        if not found:
+            other = [f" It has a {name} split." for name in self.splits() if name != split]
+            raise InputError(f"{self.path} holds no {split} scenes.{''.join(other)} {_DOWNLOAD}")
+        if (chosen := self._chosen(names, split)) is not None:
+            return [found[name] for name in chosen]
+        if self._one_file:
+            return list(found.values())
+        kept = [scene for scene in found.values() if self._belongs(scene)]
+        absent = [entry.name for entry in self._catalogue[split] if entry.name not in found]
+        absent = [name for name in absent if split == "train" or not self._listed(name, "train")]
+        if absent and (self._config or any(scene.is_official for scene in kept)):
+            _warn(f"No file in {self.path} for these {split} scenes: {', '.join(absent)}.")
+        if not kept:
+            raise InputError(
+                f"{self.path} holds no {split} scenes of its own. "
+                f"To use {', '.join(found)} all the same, name it with --scene."
+            )
+        return kept
+
+    def _settle_split(self, split: str | None, names: SceneNames) -> str:
+        if split is None:
+            splits = self.splits() or ["train"]
+            if len(splits) == 1:
+                return splits[0]
+            known = dict.fromkeys(scene.name for found in self.found.values() for scene in found)
+            train = {scene.name for scene in self.found["train"]}
+            chosen = chosen_names(names, known)
+            return "test" if chosen and not train.intersection(chosen) else "train"
+        split = _SPLIT_OF_FOLDER.get(str(split).casefold()) or choose(split, SECTIONS, "split")
+        if self._folder_split not in (None, split):
+            raise InputError(
+                f"{self.path} belongs to the {self._folder_split} split, not to {split}. "
+                f"Leave the split out, or give the dataset's root, {self.root}."
+            )
+        return split
+
+    def _chosen(self, names: SceneNames, split: str) -> list[str] | None:
+        here = [scene.name for scene in self.found[split]]
+        elsewhere = [scene.name for found in self.found.values() for scene in found]
+        listed = [entry.name for entry in self._catalogue[split]]
+        try:
+            chosen = chosen_names(names, dict.fromkeys(here + elsewhere + listed))
+        except InputError:
+            chosen = chosen_names(names, here)
+        for name in chosen or ():
+            if name not in here and name in elsewhere:
+                raise InputError(f"{name} is not in the {split} split. Choose the other split.")
+            if name not in here:
+                raise InputError(f"{self.path} has no file for the scene {name}. {_DOWNLOAD}")
+        return chosen
+
+    def _listed(self, name: str, split: str) -> bool:
+        return any(entry.name == name for entry in self._catalogue[split])
+
+    def _belongs(self, scene: Scene) -> bool:
+        if scene.split == "test" and self._listed(scene.name, "train"):
+            _warn(f"{scene.name} is a train scene, so it is left out. --scene can name it.")
+            return False
+        if self._config and not self._listed(scene.name, scene.split):
+            if not self._config_given:
+                _warn(f"{scene.path} is left out, as {self._config} does not list it.")
+            return False
+        return True
+
+    def _candidates(self, split: str) -> list[Scene]:
+        """Listed scenes that have a file, then the split's other files."""
+        # A listed scene may lie anywhere, as the official list has train scenes under test too.
+        files = [file for file, home in sorted(self._files, key=lambda pair: pair[1] != split)]
+        scenes = {}
+        for entry in self._catalogue[split]:
+            if file := self._file_of(entry, files, split):
+                scenes[entry.name.casefold()] = Scene(entry.name, file, entry.scale, split)
+        taken = {scene.path for scene in scenes.values()}
+        entries = [entry for listed in self._catalogue.values() for entry in listed]
+        for file, home in sorted(self._files, key=lambda pair: not _is_updated(pair[0])):
+            entry_of_file = next((entry for entry in entries if _matches(entry, file)), None)
+            if file not in taken and (home == split or (home is None and not entry_of_file)):
+                name = entry_of_file.name if entry_of_file else scene_name(file)
+                scale = entry_of_file.scale if entry_of_file else math.nan
+                scenes.setdefault(name.casefold(), Scene(name, file, scale, split))
+        return sorted(scenes.values(), key=lambda scene: scene.name)
+
+    def _file_of(self, entry: Entry, files: list[Path], split: str) -> Path | None:
+        if not self._config:
+            # Without a configuration, the folder that a file lies in decides its split.
+            homes = dict(self._files)
+            files = [file for file in files if homes[file] in (split, None)]
+        matching = [file for file in files if _matches(entry, file)]
+        exact = [file for file in matching if file.name == Path(entry.filename).name]
+        return next(iter(exact + matching), None)
+
+
+def _is_updated(file: Path) -> bool:
+    return file.name.casefold().startswith("updated_")
+
+
+def _matches(entry: Entry, file: Path) -> bool:
+    return scene_name(file).casefold() == scene_name(Path(entry.filename)).casefold()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)

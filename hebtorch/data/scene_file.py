@@ -1,0 +1,190 @@
+"""Reading the cases of one scene file."""
+
+import contextlib
+import functools
+from collections.abc import Container
+
+import numpy as np
+
+from hebtorch.data.cases import Item, make_item
+from hebtorch.data.hdf5 import TableFile
+from hebtorch.data.index import cached
+from hebtorch.data.layout import Scene
+from hebtorch.data.true_homography import STORED, recover_homography
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import check_version
+from hebtorch.support.limits import MAX_MATCHES
+from hebtorch.support.progress import progress
+
+# Only files that hebtorch wrote have this attribute.
+VERSION_ATTRIBUTE, FORMAT_VERSION = "hebtorch_format_version", 1
+SYNTHETIC_ATTRIBUTE = "synthetic"
+COLUMN_COUNT = columns.INLIER + 1
+
+WIDTH_FIRST, HEIGHT_FIRST, UNDECIDED = "width, height", "height, width", "width, height (assumed)"
+_CASES_FOR_SIZE_ORDER = 24
+# Undistortion moves keypoints a little beyond the frame.
+_FRAME_MARGIN = 1.03
+_CASES_WORTH_A_PROGRESS_BAR = 5000
+
+
+def split_pair_name(name: str, images: Container[str]) -> list[tuple[str, str]]:
+    """Each way to read ``<image1>_<image2>_<plane>``; failing that, to read it without a plane."""
+    for stem in (name.rpartition("_")[0], name):
+        parts = stem.split("_")
+        halves = (("_".join(parts[:cut]), "_".join(parts[cut:])) for cut in range(1, len(parts)))
+        if found := [pair for pair in halves if pair[0] in images and pair[1] in images]:
+            # The official scripts give each image three parts, so that reading wins a tie.
+            return [p for p in found if p[0].count("_") == p[1].count("_") == 2] or found
+    return []
+
+
+class SceneFile:
+    """Lists the cases at once, and reads everything else on demand."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+        self.tables = TableFile(scene.path)
+        listing = cached(scene.path, "keys", self._list)
+        self._is_ours = listing["version"] is not None
+        if self._is_ours:
+            check_version(listing["version"], FORMAT_VERSION, scene.path)
+        self.names: list[str] = listing["cases"]
+        self.images = frozenset(listing["images"])
+        self.is_synthetic: bool = listing["synthetic"]
+        self._without_homography = frozenset(listing["without_homography"])
+        self._cameras: dict[str, tuple[np.ndarray, np.ndarray | None]] = {}
+        self.tables.close()
+
+    def _list(self) -> dict[str, object]:
+        named: dict[str, list[str]] = {"corr": [], "hom": [], "K": []}
+        for key in self.tables.keys():  # noqa: SIM118
+            kind, _, name = key.partition("_")
+            if kind in named:
+                named[kind].append(name)
+        if not named["corr"]:
+            raise InputError(
+                f"{self.scene.path} has no 'corr_<pair>' tables, so it is not a scene in HEB's "
+                "format. Move it out of the dataset, or download it again."
+            )
+        version = self.tables.attribute(VERSION_ATTRIBUTE)
+        return {
+            "version": version if isinstance(version, int | None) else str(version),
+            "synthetic": self.tables.attribute(SYNTHETIC_ATTRIBUTE) is True,
+            "cases": sorted(named["corr"]),
+            "images": named["K"],
+            "without_homography": list(set(named["corr"]).difference(named["hom"])),
+        }
+
+    def lengths(self) -> list[int]:
+        """Each case's number of matches, from the tables' shapes."""
+        return cached(self.scene.path, "lengths", self._scan_lengths)
+
+    def _scan_lengths(self) -> list[int]:
+        shown = len(self.names) >= _CASES_WORTH_A_PROGRESS_BAR
+        bar = progress(f"Indexing {self.scene.name}", len(self.names))
+        lengths = []
+        with bar if shown else contextlib.nullcontext(lambda _: None) as advance:
+            for key in (f"corr_{name}" for name in self.names):
+                lengths.append(self._row_count(key, self.tables.shape(key)))
+                advance(1)
+        self.tables.close()
+        return lengths
+
+    def read(self, name: str) -> tuple[Item, str]:
+        """The case, and the source of its true homography."""
+        table = self._table(name)
+        pose = self._matrix(f"pose_{name}", (3, 4))
+        image1, image2 = self._images_of(name)
+        (K1, size1), (K2, size2) = self._camera(image1), self._camera(image2)
+        inliers = table[:, columns.INLIER] > 0
+        if name in self._without_homography:
+            H, source = recover_homography(table[inliers, columns.POINTS], pose, K1, K2)
+        else:
+            H, source = self._matrix(f"hom_{name}", (3, 3)), STORED
+        sizes = self._frame(size1, K1), self._frame(size2, K2)
+        names = self.scene.name, name, image1, image2
+        truth = {"H": H, "pose": pose, "K1": K1, "K2": K2, "scale": self.scene.scale}
+        return make_item(table[:, : columns.INLIER], inliers, sizes, names, **truth), source
+
+    def _row_count(self, key: str, shape: tuple[int, ...]) -> int:
+        if shape == (0,):
+            return 0
+        if len(shape) != 2 or shape[1] != COLUMN_COUNT:
+            raise self.tables.fault(
+                key,
+                f"has shape {shape}, not N×{COLUMN_COUNT}",
+                "Write the columns x1, y1, x2, y2, angle1, angle2, size1, size2, SNN ratio and "
+                "inlier flag, or download the file again.",
+            )
+        if shape[0] > MAX_MATCHES:
+            problem = f"has {shape[0]:,} matches, over the limit of {MAX_MATCHES:,}"
+            raise self.tables.fault(key, problem, "Keep fewer matches in each pair.")
+        return shape[0]
+
+    def _table(self, name: str) -> np.ndarray:
+        key = f"corr_{name}"
+        dataset, shape = self.tables.open_dataset(key)
+        if self._row_count(key, shape) == 0:
+            return np.empty((0, COLUMN_COUNT))
+        return self.tables.read_dataset(key, dataset, shape)
+
+    def _matrix(self, key: str, *shapes: tuple[int, ...]) -> np.ndarray:
+        dataset, shape = self.tables.open_dataset(key)
+        if shape not in shapes:
+            raise self.tables.fault(key, f"has shape {shape}, not {shapes[0]}")
+        return self.tables.read_dataset(key, dataset, shape)
+
+    def _images_of(self, name: str) -> tuple[str, str]:
+        readings = split_pair_name(name, self.images)
+        if len(readings) == 1:
+            return readings[0]
+        if readings:
+            problem = f"could be of the images {' or '.join(map(str, readings))}"
+            raise self.tables.fault(f"corr_{name}", problem, "Rename the images.")
+        stem = name.rpartition("_")[0]
+        lacking = [stem[len(i) + 1 :] for i in self.images if stem.startswith(f"{i}_")]
+        lacking += [stem[: -len(i) - 1] for i in self.images if stem.endswith(f"_{i}")]
+        keys = repr(f"K_{min(lacking, key=len)}") if lacking else "'K_<image>' of both images"
+        raise self.tables.fault(f"corr_{name}", f"lacks its intrinsics, {keys}")
+
+    def _camera(self, image: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """K, and the size in the file's own order if there is one."""
+        if image not in self._cameras:
+            key = f"size_{image}"
+            size = self._matrix(key, (2, 1), (2,), (1, 2)).ravel() if key in self.tables else None
+            self._cameras[image] = self._matrix(f"K_{image}", (3, 3)), size
+        return self._cameras[image]
+
+    def _frame(self, size: np.ndarray | None, K: np.ndarray) -> np.ndarray:
+        if size is None:
+            return 2 * K[:2, 2]
+        return size[::-1] if self.size_order == HEIGHT_FIRST else size
+
+    @functools.cached_property
+    def size_order(self) -> str:
+        """The order under which keypoints stay in the frame and principal points are central."""
+        if self._is_ours:
+            return WIDTH_FIRST
+        picks = np.linspace(0, len(self.names) - 1, _CASES_FOR_SIZE_ORDER).astype(int)
+        votes = 0
+        for name in (self.names[pick] for pick in np.unique(picks)):
+            # A damaged case is reported when it is asked for.
+            with contextlib.suppress(InputError):
+                points = self._table(name)[:, columns.POINTS]
+                extents = np.where(np.isfinite(points), points, 0).max(0, initial=0).reshape(2, 2)
+                for image, extent in zip(self._images_of(name), extents, strict=True):
+                    votes += _vote_for_width_first(*self._camera(image), extent)
+        return WIDTH_FIRST if votes > 0 else HEIGHT_FIRST if votes < 0 else UNDECIDED
+
+
+def _vote_for_width_first(K: np.ndarray, size: np.ndarray | None, extent: np.ndarray) -> int:
+    if size is None:
+        return 0
+    orders = np.stack([size, size[::-1]])
+    fits = (extent <= _FRAME_MARGIN * orders).all(1).astype(int)
+    off_centre = np.abs(2 * K[:2, 2] - orders).sum(1)
+    central = (off_centre < 0.5 * off_centre[::-1]).astype(int)
+    # A keypoint outside the frame is stronger evidence than a principal point off its centre.
+    return int(2 * (fits[0] - fits[1]) + central[0] - central[1])

@@ -1,0 +1,208 @@
+"""Writing a scene in HEB's format."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import yaml
+from numpy.typing import ArrayLike
+
+from hebtorch.data.catalogue import (
+    CONFIG_NAME,
+    FILE_ENDING,
+    SECTIONS,
+    Catalogue,
+    checked_scale,
+    read_catalogue,
+)
+from hebtorch.data.layout import Layout, split_folders
+from hebtorch.data.scene_file import (
+    FORMAT_VERSION,
+    SYNTHETIC_ATTRIBUTE,
+    VERSION_ATTRIBUTE,
+    split_pair_name,
+)
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.files import PathLike, atomic_path, read_yaml, write_text
+from hebtorch.support.limits import MAX_MATCHES
+
+
+class SceneWriter:
+    """Streams cases to disk. ``write_scene`` makes one.
+
+    Attributes:
+        path: where the scene appears once it is whole.
+        count: the number of cases so far.
+    """
+
+    def __init__(self, file: h5py.File, path: Path, compress: bool) -> None:
+        self.path = path
+        self._file = file
+        self._storage = {"compression": "gzip", "shuffle": True} if compress else {}
+        self._images: set[str] = set()
+        self._cases: dict[str, tuple[str, str]] = {}
+
+    @property
+    def count(self) -> int:
+        return len(self._cases)
+
+    def add_image(self, name: str, K: ArrayLike, size: ArrayLike) -> None:
+        """``size`` is (width, height). A name that was added before is skipped."""
+        _check_name(name, "image")
+        if name not in self._images:
+            self._file[f"K_{name}"] = _shaped(K, (3, 3), f"K of {name}")
+            self._file[f"size_{name}"] = _shaped(np.ravel(size), (2,), f"size of {name}")[:, None]
+            self._images.add(name)
+
+    def add_case(
+        self,
+        image1: str,
+        image2: str,
+        plane: int,
+        matches: ArrayLike,
+        inliers: ArrayLike,
+        pose: ArrayLike,
+        H: ArrayLike | None = None,
+    ) -> str:
+        """Add (N, 9) matches of two added images, with (N,) flags. Returns the case's name."""
+        name = f"{image1}_{image2}_{int(plane)}"
+        if name in self._cases:
+            raise InputError(f"The case {name} was added before. Number each plane once.")
+        if not self._images.issuperset((image1, image2)):
+            raise InputError(f"The case {name} names an unknown image. Call add_image first.")
+        flags = np.asarray(inliers, bool).ravel()
+        if len(flags) > MAX_MATCHES:
+            raise InputError(f"{name} has over {MAX_MATCHES:,} matches, the limit. Keep fewer.")
+        rows = _shaped(matches, (len(flags), columns.WITH_SNN), f"matches of {name}")
+        matrices = {"pose": _shaped(pose, (3, 4), f"pose of {name}")}
+        if H is not None:
+            matrices["hom"] = _shaped(H, (3, 3), f"H of {name}")
+        storage = self._storage if len(rows) else {}
+        self._file.create_dataset(f"corr_{name}", data=np.column_stack([rows, flags]), **storage)
+        for kind, matrix in matrices.items():
+            self._file[f"{kind}_{name}"] = matrix
+        self._cases[name] = image1, image2
+        return name
+
+    def _check_readable(self) -> None:
+        if not self._cases:
+            raise InputError(f"The scene has no cases, so {self.path} was not written.")
+        for name, images in self._cases.items():
+            if split_pair_name(name, self._images) != [images]:
+                raise InputError(
+                    f"The name {name} fits more than one pair of images. Rename the images."
+                )
+
+
+@contextmanager
+def write_scene(
+    root: PathLike,
+    name: str,
+    split: str = "train",
+    scale: float | None = None,
+    compress: bool = False,
+    synthetic: bool = False,
+) -> Iterator[SceneWriter]:
+    """Yield a writer for ``<root>/<split>/<name>_homographies.h5``.
+
+    Only when the block succeeds does the file appear, replacing one of that name, and enter the
+    root's ``dataset_configuration.yaml``. ``scale`` is in metres per unit of the poses; without
+    it, errors in metres are withheld. Compressed files are smaller but slower to read.
+    """
+    _check_name(name, "scene")
+    split = choose(split, SECTIONS, "split")
+    known_scale = None if scale is None or math.isnan(scale) else checked_scale(scale, name)
+    root = Path(root).expanduser()
+    root.mkdir(parents=True, exist_ok=True)
+    # A configuration that cannot be read should stop the work before it starts.
+    _configuration(root)
+    folder = next((path for home, path in split_folders(root) if home == split), root / split)
+    path = folder / f"{name}{FILE_ENDING}"
+    # Through a Python stream, HDF5 takes no lock, which cluster file systems may refuse.
+    with (
+        atomic_path(path) as partial,
+        partial.open("w+b") as stream,
+        h5py.File(stream, "w") as file,
+    ):
+        file.attrs[VERSION_ATTRIBUTE] = FORMAT_VERSION
+        file.attrs[SYNTHETIC_ATTRIBUTE] = synthetic
+        writer = SceneWriter(file, path, compress)
+        yield writer
+        writer._check_readable()
+    with _exclusive(root):
+        _register(root, split, {"name": name, "filename": path.name, "scale": known_scale})
+
+
+@contextmanager
+def _exclusive(folder: Path) -> Iterator[None]:
+    """Keep scenes that are built side by side from dropping each other's entries."""
+    descriptor = None
+    try:
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    except (ImportError, OSError):
+        pass  # No locks on this system.
+    try:
+        yield
+    finally:
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _configuration(root: Path) -> dict[str, Any]:
+    """The root's configuration; a new one lists the scenes that are there, lest it hide them."""
+    path = root / CONFIG_NAME
+    if not path.exists():
+        return {
+            SECTIONS[split]: [
+                {"name": s.name, "filename": s.path.name, "scale": _or_none(s.scale)} for s in found
+            ]
+            for split, found in Layout(root).found.items()
+        }
+    catalogue: Catalogue = read_catalogue(path)
+    content = read_yaml(path)
+    spelling = {str(key).strip().upper(): key for key in content}
+    for split, section in SECTIONS.items():
+        rows = content.pop(spelling.get(section, section), None) or []
+        content[section] = [
+            {key: value for key, value in row.items() if str(key).casefold() != "name"}
+            for row in rows
+        ]
+        pairs = zip(catalogue[split], content[section], strict=True)
+        content[section] = [{"name": entry.name, **row} for entry, row in pairs]
+    return content
+
+
+def _register(root: Path, split: str, entry: dict[str, Any]) -> None:
+    content = _configuration(root)
+    name = entry["name"].casefold()
+    others = [row for row in content[SECTIONS[split]] if row["name"].casefold() != name]
+    content[SECTIONS[split]] = [*others, entry]
+    write_text(root / CONFIG_NAME, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+
+
+def _or_none(scale: float) -> float | None:
+    return None if math.isnan(scale) else scale
+
+
+def _check_name(name: str, what: str) -> None:
+    hidden = what == "scene" and name.startswith(".")
+    if hidden or not name or name != name.strip() or any(sign in name for sign in "/\\\0"):
+        raise InputError(
+            f"{name!r} cannot name a {what}. Use no slashes, and no leading dot or outer spaces."
+        )
+
+
+def _shaped(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:
+    array = np.asarray(values, np.float64)
+    if array.shape != shape:
+        raise InputError(f"The {what} has shape {array.shape}. Give {shape}.")
+    return array
