@@ -1,0 +1,74 @@
+"""From per-pair errors to mAA, means and medians. NaN marks a figure that is withheld."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hebtorch.metrics.errors import ERRORS
+
+_DEGREES = np.linspace(1, 10, 10)
+THRESHOLDS = {
+    "reprojection_px": np.geomspace(1, 20, 10),
+    "rotation_deg": _DEGREES,
+    "translation_deg": _DEGREES,
+    "translation_m": np.linspace(0.1, 5, 10),
+    "angular_pose_deg": _DEGREES,
+}
+_ERROR_OF_MAA = {
+    "reprojection_maa": "reprojection_px",
+    "rotation_maa": "rotation_deg",
+    "translation_maa": "translation_m",
+    "translation_angle_maa": "translation_deg",
+    "angular_pose_maa": "angular_pose_deg",
+}
+MAAS = ("pose_maa", *_ERROR_OF_MAA)
+
+
+def accuracies(errors: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Each pair's share of thresholds met, (B,) float64, under the name of the mAA it adds up to."""
+    shares = {}
+    for name, error_name in _ERROR_OF_MAA.items():
+        error = torch.as_tensor(errors[error_name], dtype=torch.float64)
+        hits = error[..., None] <= error.new_tensor(THRESHOLDS[error_name])
+        shares[name] = torch.where(error.isnan(), torch.nan, hits.double().mean(-1))
+    return {"pose_maa": (shares["rotation_maa"] + shares["translation_maa"]) / 2, **shares}
+
+
+def summarise(errors: Mapping[str, Any], scenes: Sequence[str]) -> dict[str, Any]:
+    """The benchmark's figures from (B,) errors and each pair's scene, with ``scenes`` by name.
+
+    An mAA is averaged per scene, then over scenes, and is withheld if any scene lacks it.
+    ``mean_<error>`` is over the successes and ``median_<error>`` over all pairs, failures counting
+    as infinite. ``failure_rate`` and ``pairs`` complete the list.
+    """
+    values = {name: torch.as_tensor(errors[name], dtype=torch.float64).cpu() for name in ERRORS}
+    table = {name: column.numpy() for name, column in (values | accuracies(values)).items()}
+    numbers: dict[str, int] = {}
+    scene_of = np.array([numbers.setdefault(scene, len(numbers)) for scene in scenes], int)
+    by_scene = {
+        scene: _figures({name: column[scene_of == number] for name, column in table.items()})
+        for scene, number in sorted(numbers.items())
+    }
+    overall = _figures(table)
+    for name in MAAS:
+        overall[name] = _mean(np.array([figures[name] for figures in by_scene.values()]))
+    return {**overall, "scenes": by_scene}
+
+
+def _figures(table: Mapping[str, np.ndarray]) -> dict[str, float]:
+    known = {name: column[~np.isnan(column)] for name, column in table.items()}
+    figures = {name: _mean(known[name]) for name in MAAS}
+    for name in ERRORS:
+        figures[f"mean_{name}"] = _mean(known[name][np.isfinite(known[name])])
+        figures[f"median_{name}"] = float(np.median(known[name])) if len(known[name]) else math.nan
+    failed = np.isinf([table[name] for name in ERRORS]).any(0)
+    return {**figures, "failure_rate": _mean(failed), "pairs": len(failed)}
+
+
+def _mean(values: np.ndarray) -> float:
+    # An exact sum does not depend on the order, and so not on how pairs were dealt to ranks.
+    return math.fsum(values.tolist()) / len(values) if len(values) else math.nan
