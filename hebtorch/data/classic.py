@@ -1,0 +1,194 @@
+"""Homogr, EVD and HPatches, as items like HEB's with NaN for what they lack."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from hebtorch.data.cases import Cases, Item, Transform, make_item
+from hebtorch.data.layout import Scene, SceneNames, chosen_names, visible_children
+from hebtorch.data.text_tables import read_homography, read_table
+from hebtorch.geometry.mapping import transfer_error
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike
+from hebtorch.support.progress import progress
+
+# Where a set has no labels, a match this close to the true homography is an inlier, in pixels.
+INLIER_THRESHOLD = 3.0
+_PHOTO_SUFFIXES = (".ppm", ".png", ".jpg", ".jpeg")
+
+# Each case's name, and the call that reads it.
+Readers = dict[str, Callable[[], Item]]
+
+
+def _files(folder: Path) -> dict[str, Path]:
+    """A folder's children by their names in lower case."""
+    children = visible_children(folder) if folder.is_dir() else []
+    return {child.name.casefold(): child for child in children}
+
+
+def _companion(folder: Path, name: str) -> Path:
+    return _files(folder).get(name.casefold(), folder / name)
+
+
+def _point_files(folder: Path) -> dict[str, Path]:
+    ending = "_pts.txt"
+    return {f.name[: -len(ending)]: f for key, f in _files(folder).items() if key.endswith(ending)}
+
+
+def _photo(folder: Path, stem: str) -> Path | None:
+    files = _files(folder)
+    return next(filter(None, (files.get(stem.casefold() + end) for end in _PHOTO_SUFFIXES)), None)
+
+
+def _item(
+    names: tuple[str, str, str, str],
+    matches: np.ndarray,
+    H: np.ndarray,
+    photos: tuple[Path | None, Path | None] = (None, None),
+    inliers: np.ndarray | None = None,
+) -> Item:
+    points = matches[:, : columns.WITH_POINTS].astype(np.float64)
+    if inliers is None:
+        errors = transfer_error(torch.from_numpy(H), *torch.from_numpy(points).split(2, -1))
+        inliers = errors.numpy() <= INLIER_THRESHOLD
+    # Without its photo, an image is taken to end where its keypoints do.
+    extents = np.ceil(np.where(np.isfinite(points), points, 0).max(0, initial=0) + 1).reshape(2, 2)
+    size1, size2 = map(_size, photos, extents)
+    return make_item(matches, inliers, (size1, size2), names, H=H)
+
+
+def _size(photo: Path | None, extent: np.ndarray) -> np.ndarray:
+    if photo is None:
+        return extent
+    from hebtorch.features.photos import photo_sizes
+
+    return np.array(photo_sizes(photo)[0])
+
+
+def _widened(points: np.ndarray) -> np.ndarray:
+    matches = np.full((len(points), columns.WITH_SNN), math.nan)
+    matches[:, columns.POINTS] = points
+    return matches
+
+
+def _labels(column: np.ndarray, path: Path) -> np.ndarray:
+    if not np.isin(column, (0, 1)).all():
+        raise InputError(
+            f"{path} has labels other than 0 and 1 in its last column. Check the file."
+        )
+    return column == 1
+
+
+def _read_homogr(name: str, path: Path) -> Item:
+    table = read_table(path, "x1 y1 1 x2 y2 1 label")
+    points, validation = table[:, [0, 1, 3, 4]], _labels(table[:, 6], path)
+    # The stored model maps image 2 to image 1.
+    H = np.linalg.inv(read_homography(_companion(path.parent, f"{name}_model.txt")))
+    images = f"{name}A", f"{name}B"
+    photos = _photo(path.parent, images[0]), _photo(path.parent, images[1])
+    item = _item(("Homogr", name, *images), _widened(points[~validation]), H, photos)
+    return item | {"validation": torch.from_numpy(points[validation])}
+
+
+def _read_evd(name: str, path: Path) -> Item:
+    layout = "x1 y1 x2 y2 fginn_ratio snn_ratio detector descriptor label"
+    table = read_table(path, layout, numeric=(0, 1, 2, 3, 4, 8))
+    matches = _widened(table[:, :4])
+    # EVD's detector finds each point in many warped views, so the plain second neighbour is often
+    # the same point again. The first ratio skips those, and is what SNN means elsewhere.
+    matches[:, columns.SNN] = table[:, 4]
+    H = read_homography(_companion(_companion(path.parents[1], "h"), f"{name}.txt"))
+    names = "EVD", name, f"1/{name}", f"2/{name}"
+    return _item(names, matches, H, inliers=_labels(table[:, 5], path))
+
+
+def _read_hpatches(name: str, path: Path) -> Item:
+    from hebtorch.features import match_photos
+
+    sequence, views = path.parent, ("1", path.name.rpartition("_")[2])
+    H = read_homography(path)
+    first, second = (_photo(sequence, view) or sequence / f"{view}.ppm" for view in views)
+    names = "HPatches", name, f"{sequence.name}/{views[0]}", f"{sequence.name}/{views[1]}"
+    return _item(names, match_photos(first, second).numpy(), H, (first, second))
+
+
+def _homogr(folder: Path) -> Readers:
+    if not any(name.endswith("_model.txt") for name in _files(folder)):
+        return {}
+    return {n: functools.partial(_read_homogr, n, f) for n, f in _point_files(folder).items()}
+
+
+def _evd(folder: Path) -> Readers:
+    files = _point_files(_companion(folder, "magsac_pts"))
+    return {name: functools.partial(_read_evd, name, file) for name, file in files.items()}
+
+
+def _hpatches(folder: Path) -> Readers:
+    files = {
+        f"{sequence.name}_1_{found[1]}": file
+        for sequence in (folder, *_files(folder).values())
+        for key, file in _files(sequence).items()
+        if (found := re.fullmatch(r"h_1_(\d+)", key))
+    }
+    return {name: functools.partial(_read_hpatches, name, file) for name, file in files.items()}
+
+
+def find_classic_sets(folder: Path) -> dict[str, tuple[Path, Readers]]:
+    """The sets that lie in ``folder`` or in its children, told by their files."""
+    sets = {}
+    for name, find in (("EVD", _evd), ("HPatches", _hpatches), ("Homogr", _homogr)):
+        places = (folder, *filter(Path.is_dir, _files(folder).values()))
+        for place in places:
+            if readers := find(place):
+                sets[name] = place, readers
+                break
+    return sets
+
+
+class ClassicSets(Cases):
+    """Each of Homogr, EVD and HPatches under ``root`` as one test scene.
+
+    Pose, intrinsics and scale are NaN, as are whole columns of ``matches``: the angles and sizes
+    of Homogr and EVD, and Homogr's ratios. A Homogr item holds its annotated points apart, as
+    ``validation`` (V, 4). HPatches is matched with RootSIFT when an item is first read.
+    """
+
+    def __init__(
+        self, root: PathLike, scenes: SceneNames = None, transform: Transform | None = None
+    ) -> None:
+        folder = Path(root).expanduser().absolute()
+        sets = find_classic_sets(folder)
+        if not sets:
+            raise InputError(
+                f"{folder} holds none of Homogr (<name>_pts.txt, <name>_model.txt), EVD "
+                "(magsac_pts/, h/) and HPatches (<sequence>/H_1_<k>). Check the path."
+            )
+        names = chosen_names(scenes, sets) or list(sets)
+        self._readers = [sets[name][1] for name in names]
+        self._items: dict[tuple[int, str], Item] = {}
+        found = [Scene(name, sets[name][0], math.nan, "test") for name in names]
+        super().__init__(", ".join(names), found, list(map(sorted, self._readers)), transform)
+
+    def _read(self, scene_number: int, name: str) -> Item:
+        # Matching takes a second a pair, and all of HPatches' matches fit into 100 MB.
+        if (scene_number, name) not in self._items:
+            self._items[scene_number, name] = self._readers[scene_number][name]()
+        item = self._items[scene_number, name]
+        return {key: v.clone() if torch.is_tensor(v) else v for key, v in item.items()}
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """Each case's number of matches. Reads every case."""
+        cases = [(number, name) for number, names in enumerate(self._names) for name in names]
+        lengths = []
+        with progress(f"Reading {self.label}", len(cases)) as advance:
+            for case in cases:
+                lengths.append(len(self._read(*case)["matches"]))
+                advance(1)
+        return np.array(lengths)

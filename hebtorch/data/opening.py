@@ -1,0 +1,43 @@
+"""Opening whichever kind of dataset a path holds."""
+
+from pathlib import Path
+
+from hebtorch.data.cases import Cases, Transform
+from hebtorch.data.classic import ClassicSets, find_classic_sets
+from hebtorch.data.heb import HEB
+from hebtorch.data.layout import Layout, SceneNames
+from hebtorch.data.synthetic import synthetic_root
+from hebtorch.support.errors import choose
+from hebtorch.support.files import PathLike
+from hebtorch.support.progress import say
+
+
+def dataset_root(path: PathLike | None) -> Path:
+    """``path``, or without one the root of the built-in scenes, with a note."""
+    if path is not None:
+        return Path(path).expanduser()
+    say("No --path given: using the built-in synthetic scenes, which are not HEB.")
+    return synthetic_root()
+
+
+def is_classic(root: Path) -> bool:
+    """Whether ``root`` holds Homogr, EVD or HPatches, and no scenes in HEB's format."""
+    return root.is_dir() and not Layout(root).splits() and bool(find_classic_sets(root))
+
+
+def open_dataset(
+    path: PathLike | None,
+    split: str | None = None,
+    scenes: SceneNames = None,
+    config_path: PathLike | None = None,
+    transform: Transform | None = None,
+) -> Cases:
+    """Scenes in HEB's format, the classic sets, or for None the built-in synthetic scenes.
+
+    The classic sets have no splits: they count as test data whatever ``split`` says.
+    """
+    root = dataset_root(path)
+    if config_path is None and is_classic(root):
+        choose(split or "test", ("train", "test"), "split")
+        return ClassicSets(root, scenes, transform)
+    return HEB(root, split, scenes, transform, config_path)

@@ -1,0 +1,84 @@
+"""The built-in synthetic scenes, written once into the cache as an ordinary dataset."""
+
+import itertools
+import math
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from hebtorch.data.cases import Item
+from hebtorch.data.catalogue import CONFIG_NAME, FILE_ENDING
+from hebtorch.data.synthetic_case import INLIER_THRESHOLD, METRES_PER_UNIT, make_pair
+from hebtorch.data.writer import write_scene
+from hebtorch.geometry.decomposition import decompose_homography, line_angle, rotation_angle
+from hebtorch.geometry.linear import dlt
+from hebtorch.support import columns
+from hebtorch.support.files import PathLike, cache_folder
+from hebtorch.support.progress import progress
+
+# Part of the folder's name: raise it whenever the generator changes.
+_VERSION = 1
+SCENES = {"train": ("Synthetic_A", "Synthetic_B"), "test": ("Synthetic_C", "Synthetic_D")}
+_CASES_PER_SCENE = 100
+# HEB keeps a case only if it has this many inliers and they give the pose this well.
+_LEAST_INLIERS, _LARGEST_POSE_ERROR = 10, math.radians(3)
+
+
+def synthetic_root() -> Path:
+    """The root of the built-in scenes, which the first call generates."""
+    root = cache_folder() / f"synthetic-{_VERSION}"
+    listed = [(split, name) for split, names in SCENES.items() for name in names]
+    parts = [Path(split, name + FILE_ENDING) for split, name in listed] + [Path(CONFIG_NAME)]
+    if all((root / part).is_file() for part in parts):
+        return root
+    for split in SCENES:
+        (root / split).mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(dir=root, prefix=".partial-") as draft,
+        progress("Generating synthetic scenes", len(listed)) as advance,
+    ):
+        for seed, (split, name) in enumerate(listed):
+            write_cases(
+                draft, name, split, itertools.islice(synthetic_cases(seed), _CASES_PER_SCENE)
+            )
+            advance(1)
+        # Processes that race here write equal files, so whichever comes last does no harm.
+        for part in parts:
+            (draft / part).replace(root / part)
+    return root
+
+
+def synthetic_cases(seed: int) -> Iterator[Item]:
+    """An endless stream of cases that pass HEB's own tests, a few from each image pair."""
+    rng = np.random.default_rng(seed)
+    for number in itertools.count():
+        images = f"view_{number:05d}_a", f"view_{number:05d}_b"
+        yield from filter(_is_usable, make_pair(rng).cases("Synthetic", *images, INLIER_THRESHOLD))
+
+
+def write_cases(
+    root: PathLike, name: str, split: str, items: Iterable[Item], with_homographies: bool = True
+) -> None:
+    """Write synthetic items as one scene."""
+    with write_scene(root, name, split, METRES_PER_UNIT, synthetic=True) as writer:
+        for item in items:
+            writer.add_image(item["image1"], item["K1"], item["size1"])
+            writer.add_image(item["image2"], item["K2"], item["size2"])
+            plane = int(item["name"].rpartition("_")[2])
+            tables = item["matches"], item["inliers"], item["pose"]
+            H = item["H"] if with_homographies else None
+            writer.add_case(item["image1"], item["image2"], plane, *tables, H=H)
+
+
+def _is_usable(item: Item) -> bool:
+    points = item["matches"][item["inliers"]].double()
+    if len(points) < _LEAST_INLIERS:
+        return False
+    H, valid = dlt(points[:, columns.POINT1], points[:, columns.POINT2])
+    found = decompose_homography(H, item["K1"], item["K2"])
+    R, t = item["pose"][:, :3], item["pose"][:, 3]
+    errors = torch.maximum(rotation_angle(R, found.R), line_angle(t, found.t))
+    return bool(valid and errors.min() <= _LARGEST_POSE_ERROR)
