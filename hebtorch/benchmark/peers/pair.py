@@ -1,0 +1,99 @@
+"""What a peer is handed, and the NumPy geometry that checks its answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hebtorch.support import columns
+
+Options = Mapping[str, Any]
+
+# Points whose spread across their main axis is below this share of that along it form a line.
+_LEAST_ASPECT = 1e-4
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Finite matches, already cut and ordered. Sizes are (width, height).
+
+    Every array is a C-contiguous float64 copy: given a slice, several libraries return a wrong H
+    or end the process.
+    """
+
+    matches: np.ndarray
+    points: np.ndarray
+    points1: np.ndarray
+    points2: np.ndarray
+    size1: tuple[int, int]
+    size2: tuple[int, int]
+
+    @classmethod
+    def of(cls, matches: np.ndarray, size1: Any, size2: Any) -> "Pair":
+        parts = (slice(None), columns.POINTS, columns.POINT1, columns.POINT2)
+        whole, points, points1, points2 = (
+            np.array(matches[:, part], np.float64, order="C") for part in parts
+        )
+        return cls(whole, points, points1, points2, _size(size1, points1), _size(size2, points2))
+
+    def similarities(self, angle: int, size: int) -> np.ndarray:
+        """(N, 4) row-major size · R(angle) of one image's keypoints, from those two columns."""
+        return similarity_rows(self.matches[:, angle], self.matches[:, size])
+
+
+def _size(size: Any, points: np.ndarray) -> tuple[int, int]:
+    """Grown to hold the points, since the libraries index grids by them."""
+    extent = np.fmax(np.nan if size is None else np.ravel(size), points.max(0) + 1).clip(1, 2**30)
+    return int(extent[0]), int(extent[1])
+
+
+def similarity_rows(degrees: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """(N, 4) row-major scale · R(degrees)."""
+    cos, sin = scale * np.cos(np.radians(degrees)), scale * np.sin(np.radians(degrees))
+    return np.column_stack([cos, -sin, sin, cos])
+
+
+def within(H: np.ndarray, points: np.ndarray, threshold: float) -> np.ndarray:
+    """Which of (N, 4) points have a one-way transfer error, in image 2, of at most ``threshold``."""
+    with np.errstate(all="ignore"):
+        x, y, depth = H[:, :2] @ points[:, columns.POINT1].T + H[:, 2:]
+        error = np.hypot(x / depth - points[:, columns.X2], y / depth - points[:, columns.Y2])
+    return error <= threshold
+
+
+def determine_homography(points: np.ndarray) -> bool:
+    """Whether (N, 4) matches have four distinct points, not all on a line, in each image."""
+    for image in (points[:, columns.POINT1], points[:, columns.POINT2]):
+        if len(np.unique(image[:, 0] + 1j * image[:, 1])) < 4:
+            return False
+        centred = image - image.mean(0)
+        across, along = np.linalg.eigvalsh(centred.T @ centred)
+        if across <= _LEAST_ASPECT**2 * along:
+            return False
+    return True
+
+
+def dlt(points: np.ndarray) -> np.ndarray:
+    """Hartley-normalised fits, (..., 3, 3), to (..., N, 4) matches; NaN where undetermined."""
+    source, to_source = _normalise(points[..., columns.POINT1])
+    target, to_target = _normalise(points[..., columns.POINT2])
+    zero = np.zeros_like(source)
+    first = np.concatenate([source, zero, -target[..., :1] * source], -1)
+    second = np.concatenate([zero, source, -target[..., 1:2] * source], -1)
+    rows = np.concatenate([first, second], -2)
+    values, vectors = np.linalg.eigh(rows.mT @ rows)
+    H = vectors[..., 0].reshape(*points.shape[:-2], 3, 3)
+    valid = (values[..., 1] > 1e-12 * values[..., -1]) & (np.abs(np.linalg.det(H)) > 1e-8)
+    return np.where(valid[..., None, None], np.linalg.inv(to_target) @ H @ to_source, np.nan)
+
+
+def _normalise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centre = points.mean(-2)
+    spread = np.linalg.norm(points - centre[..., None, :], axis=-1).mean(-1)
+    scale = np.sqrt(2) / np.where(spread > 0, spread, 1.0)
+    transform = np.zeros((*scale.shape, 3, 3))
+    transform[..., 0, 0] = transform[..., 1, 1] = scale
+    transform[..., :2, 2] = -scale[..., None] * centre
+    transform[..., 2, 2] = 1
+    return np.concatenate([points, np.ones_like(points[..., :1])], -1) @ transform.mT, transform

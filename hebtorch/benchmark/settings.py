@@ -1,0 +1,44 @@
+"""Files of frozen settings: what tuning writes, and the peers' shipped defaults."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.files import PathLike, check_version, read_yaml, write_text
+
+VERSION = 1
+Settings = dict[str, dict[str, Any]]
+
+
+def fields_of(content: Any, known: Mapping[str, Any] | tuple[str, ...], place: str) -> dict:
+    """A YAML mapping with its keys in their known spelling; ``place`` locates it in errors."""
+    if not isinstance(content, dict):
+        raise InputError(f"{place} is {content!r}. Write it as 'key: value' lines.")
+    try:
+        return {choose(key, known, "key"): value for key, value in content.items()}
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def read_settings(path: PathLike) -> Settings:
+    """Options by method: ``estimator`` or ``estimator+filter``."""
+    content = fields_of(read_yaml(path), ("version", "tuned_on", "settings"), str(path))
+    check_version(content.get("version"), VERSION, path)
+    settings = content.get("settings")
+    if not isinstance(settings, dict) or not all(isinstance(s, dict) for s in settings.values()):
+        raise InputError(f"{path} lists no options under 'settings'. Write it with hebtorch tune.")
+    return {str(method): options for method, options in settings.items()}
+
+
+def write_settings(path: PathLike, settings: Settings, tuned_on: Mapping[str, Any]) -> None:
+    content = {"version": VERSION, "tuned_on": dict(tuned_on), "settings": settings}
+    write_text(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=100))
+
+
+@functools.cache
+def shipped_settings() -> Settings:
+    return read_settings(Path(__file__).with_name("tuned.yaml"))
