@@ -1,0 +1,1 @@
+"""The parts of `hebtorch train`, apart from it because they import Lightning."""

@@ -1,0 +1,142 @@
+"""Random changes to a collated batch, on its device. Labels stay true throughout."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hebtorch.geometry.linear import similarity
+from hebtorch.geometry.mapping import adjugate, homogeneous, transfer, unit_norm
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+
+Batch = Mapping[str, Any]
+_COLUMNS_OF_IMAGE = {
+    1: (columns.POINT1, columns.ANGLE1, columns.SIZE1),
+    2: (columns.POINT2, columns.ANGLE2, columns.SIZE2),
+}
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """Subsamples the matches, swaps the images and warps each. Zero turns a change off.
+
+    Args:
+        max_matches: Keep a random subset of at most so many matches of a pair; null keeps all.
+        swap: Probability of exchanging the two images.
+        mirror: Probability of mirroring both images.
+        rotation: Largest turn of an image, in degrees.
+        scale: Largest change of an image's size, in octaves.
+        stretch: Largest change of an image's aspect ratio, in octaves.
+        perspective: Largest relative change of depth from an image's centre to its edge.
+    """
+
+    max_matches: int | None = 2000
+    swap: float = 0.5
+    mirror: float = 0.5
+    rotation: float = 10.0
+    scale: float = 0.3
+    stretch: float = 0.1
+    perspective: float = 0.05
+
+    def __post_init__(self) -> None:
+        limits = {"swap": 1, "mirror": 1, "rotation": 180, "scale": 4, "stretch": 2}
+        for name, limit in (limits | {"perspective": 0.4}).items():
+            if not 0 <= (value := getattr(self, name)) <= limit:
+                raise InputError(f"The augmentation's {name} is {value}. Give 0 to {limit}.")
+        if self.max_matches is not None and self.max_matches < 4:
+            raise InputError(f"max_matches is {self.max_matches}. Give at least 4, or null.")
+
+    def __call__(self, batch: Batch, seed: int) -> dict[str, Any]:
+        """A new batch; equal seeds give equal ones."""
+        mask = batch["mask"]
+        generator = None if mask.is_meta else torch.Generator(mask.device).manual_seed(seed % 2**63)
+
+        def uniform(*shape: int) -> Tensor:
+            size = (len(mask), *shape)
+            return torch.rand(size, generator=generator, device=mask.device, dtype=torch.float64)
+
+        if self.max_matches is not None and self.max_matches < mask.shape[1]:
+            batch = take_rows(batch, (uniform(mask.shape[1]) + mask).topk(self.max_matches).indices)
+        batch = swap_images(batch, uniform() < self.swap)
+        if self.mirror or self.rotation or self.scale or self.stretch or self.perspective:
+            mirrored = uniform() < self.mirror
+            for image in (1, 2):
+                warp = self._random_warp(batch[f"size{image}"].double(), mirrored, uniform)
+                batch = warp_image(batch, image, warp)
+        return batch
+
+    def _random_warp(
+        self, size: Tensor, mirrored: Tensor, uniform: Callable[..., Tensor]
+    ) -> Tensor:
+        """(B, 3, 3) about the image's centre."""
+        turn, zoom, stretch, tilt_x, tilt_y = (2 * uniform(5) - 1).unbind(-1)
+        turn, zoom = turn * math.radians(self.rotation), 2 ** (zoom * self.scale)
+        stretch = 2 ** (stretch * self.stretch / 2)
+        wide, tall = zoom * stretch * (1 - 2 * mirrored.double()), zoom / stretch
+        tilt_x, tilt_y = (torch.stack([tilt_x, tilt_y]) * 2 * self.perspective / size.T).unbind()
+        zero, one = torch.zeros_like(turn), torch.ones_like(turn)
+        entries = [
+            *(wide * turn.cos(), -tall * turn.sin(), zero),
+            *(wide * turn.sin(), tall * turn.cos(), zero),
+            *(tilt_x, tilt_y, one),
+        ]
+        return torch.stack(entries, -1).unflatten(-1, (3, 3)) @ similarity(one, size / 2)
+
+
+def take_rows(batch: Batch, rows: Tensor) -> dict[str, Any]:
+    """The batch with only the (B, K) given rows of each pair."""
+    taken = {key: batch[key].gather(1, rows) for key in ("mask", "inliers")}
+    return {**batch, **taken, "matches": batch["matches"].take_along_dim(rows[..., None], 1)}
+
+
+def swap_images(batch: Batch, chosen: Tensor) -> dict[str, Any]:
+    """Exchange the images of the (B,) chosen pairs. Ratios and names stay as they were."""
+    x1, y1, x2, y2, angle1, angle2, size1, size2, ratio = batch["matches"].unbind(-1)
+    rotation, translation = batch["pose"].split(3, -1)
+    swapped = {
+        "matches": torch.stack([x2, y2, x1, y1, angle2, angle1, size2, size1, ratio], -1),
+        "H": unit_norm(adjugate(batch["H"])),
+        "pose": torch.cat([rotation.mT, -rotation.mT @ translation], -1),
+        **{
+            f"{key}{image}": batch[f"{key}{3 - image}"] for key in ("K", "size") for image in (1, 2)
+        },
+    }
+    for key, value in swapped.items():
+        swapped[key] = torch.where(chosen.view(-1, *[1] * (value.ndim - 1)), value, batch[key])
+    return {**batch, **swapped}
+
+
+def warp_image(batch: Batch, image: int, warp: Tensor) -> dict[str, Any]:
+    """Map image 1 or 2 by (B, 3, 3) float64, onto a canvas that just holds it.
+
+    Angles turn as image gradients do, and sizes follow the local change of area. The intrinsics
+    absorb the warp, so the pose stays; they are then no longer triangular.
+    """
+    size = batch[f"size{image}"]
+    corners = torch.stack([size * 0, size, size * torch.eye(2, device=size.device)[0]], 1)
+    corners = transfer(warp, torch.cat([corners, size[:, None] - corners[:, 2:]], 1))
+    low, high = corners.aminmax(dim=1)
+    warp = similarity(torch.ones_like(low[:, 0]), low) @ warp
+
+    point, angle, diameter = _COLUMNS_OF_IMAGE[image]
+    table = batch["matches"].to(torch.float64, copy=True)
+    mapped = homogeneous(table[..., point]) @ warp.mT
+    moved = mapped[..., :2] / mapped[..., 2:]
+    jacobian = warp[:, None, :2, :2] - moved[..., None] * warp[:, None, 2:, :2]
+    a, b, c, d = (jacobian.flatten(-2) / mapped[..., 2:]).unbind(-1)
+    area = a * d - b * c
+    cos, sin = table[..., angle].deg2rad().cos(), table[..., angle].deg2rad().sin()
+    turned = torch.atan2((a * sin - b * cos) / area, (d * cos - c * sin) / area)
+    table[..., point], table[..., angle] = moved, turned.rad2deg() % 360
+    table[..., diameter] *= area.abs().sqrt()
+    return {
+        **batch,
+        "matches": torch.where(batch["mask"][..., None], table, 0).to(batch["matches"].dtype),
+        "H": unit_norm(batch["H"] @ adjugate(warp) if image == 1 else warp @ batch["H"]),
+        f"K{image}": warp @ batch[f"K{image}"],
+        f"size{image}": (high - low).to(size.dtype),
+    }

@@ -1,0 +1,79 @@
+"""Holding out validation cases from train scenes, so that no image is on both sides."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import numpy as np
+
+from hebtorch.support.errors import InputError, suggestion
+
+# The largest share of the cases that a split by images sets aside.
+_VALIDATION_SHARE = 0.05
+
+
+class CaseKey(NamedTuple):
+    """Where a case is from. Scenes of one name in several roots count as one scene."""
+
+    root: int
+    scene: str
+    name: str
+    images: tuple[str, str]
+
+
+def split_by_scenes(
+    cases: Sequence[CaseKey], patterns: Sequence[str]
+) -> tuple[list[int], list[int]]:
+    """Indices for training and validation. Patterns are names, in any letter case, with ``*``.
+
+    A held-out scene leaves every root, and is validated on in the first root that has it.
+    """
+    scenes = sorted({case.scene for case in cases})
+    held_out = {name.casefold() for pattern in patterns for name in matching(scenes, pattern)}
+    first_root: dict[str, int] = {}
+    train, validation = [], []
+    for index, case in enumerate(cases):
+        if (scene := case.scene.casefold()) not in held_out:
+            train.append(index)
+        elif first_root.setdefault(scene, case.root) == case.root:
+            validation.append(index)
+    return train, validation
+
+
+def matching(scenes: Sequence[str], pattern: str) -> list[str]:
+    wanted = pattern.strip().casefold()
+    found = [x for x in scenes if x.casefold() == wanted or fnmatchcase(x.casefold(), wanted)]
+    if not found:
+        raise InputError(
+            f"There is no train scene {pattern!r}.{suggestion(pattern, scenes)} "
+            f"Choose from: {', '.join(scenes)}."
+        )
+    return found
+
+
+def split_by_images(
+    cases: Sequence[CaseKey], most: int, random: np.random.Generator
+) -> tuple[list[int], list[int]]:
+    """Indices for training and validation. Cases with an image on each side are in neither.
+
+    Each scene gives up the fewest images, in a random order, that hold its share of the cases.
+    """
+    share = min(_VALIDATION_SHARE, most / len(cases))
+    by_scene = defaultdict(list)
+    for index, case in enumerate(cases):
+        by_scene[case.scene.casefold()].append(index)
+    train, validation = [], []
+    for indices in by_scene.values():
+        turns: dict[str, int] = {}
+        for turn, index in enumerate(random.permutation(indices)):
+            for image in cases[index].images:
+                turns.setdefault(image, turn)
+        both = np.array([[turns[image] for image in cases[index].images] for index in indices])
+        last_turn = np.sort(both.max(1))[math.ceil(share * len(indices)) - 1]
+        kept, held_out = both.min(1) > last_turn, both.max(1) <= last_turn
+        # A scene so small or so connected that nothing would be left is all for training.
+        train += np.array(indices)[kept].tolist() if kept.any() else indices
+        validation += np.array(indices)[held_out].tolist() if kept.any() else []
+    return sorted(train), sorted(validation)

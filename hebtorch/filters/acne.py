@@ -1,0 +1,100 @@
+"""ACNe: Sun et al., "Attentive Context Normalization", CVPR 2020."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from hebtorch.filters.inputs import Inputs, Network
+from hebtorch.filters.interface import FilterOutput, Head
+from hebtorch.filters.layers import WIDTH, Entry, Rows, masked_log_softmax, rescale
+from hebtorch.geometry.precision import full_precision
+
+_GROUP_SIZE = 4
+
+
+@full_precision
+def _log_attention(global_logits: Tensor, local_logits: Tensor, mask: Tensor) -> Tensor:
+    return masked_log_softmax(global_logits + logsigmoid(local_logits), mask)
+
+
+def _group_mean(values: Tensor) -> Tensor:
+    groups = values.unflatten(-1, (-1, _GROUP_SIZE))
+    return groups.mean(-1, keepdim=True).expand_as(groups).flatten(-2)
+
+
+class AttentiveUnit(nn.Module):
+    """Linear map, attention-weighted context normalisation, group normalisation, ReLU."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.linear = nn.Linear(WIDTH, WIDTH)
+        self.attention = nn.Linear(WIDTH, 2)
+        self.weight = nn.Parameter(torch.ones(WIDTH))
+        self.bias = nn.Parameter(torch.zeros(WIDTH))
+
+    def forward(self, features: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The new features, and the (B, N) local logits."""
+        features = self.linear(features)
+        global_logits, local_logits = self.attention(features).unbind(-1)
+        attention = _log_attention(global_logits, local_logits, rows.mask).exp()
+        return self._normalise(features, attention, rows.shares).relu_(), local_logits
+
+    @full_precision
+    def _normalise(self, features: Tensor, attention: Tensor, shares: Tensor) -> Tensor:
+        """Both normalisations as one scale and shift, from moments about the attended mean."""
+        weights = torch.cat([attention[:, None], shares], 1)
+        attended_mean, plain_mean = (weights @ features).split(1, 1)
+        centred = features - attended_mean
+        attended_square, plain_square = (weights @ (centred * centred)).split(1, 1)
+        context_scale = (attended_square + 1e-3).rsqrt()
+        mean = _group_mean((plain_mean - attended_mean) * context_scale)
+        variance = _group_mean(plain_square * context_scale.square()) - mean.square()
+        scale = self.weight * (variance.clamp(min=0) + 1e-5).rsqrt()
+        return rescale(centred, context_scale * scale, self.bias - mean * scale)
+
+
+class ACNe(Network):
+    """CNe whose normalisation attends to likely inliers. Scores are weights that sum to one.
+
+    No fit feeds back, so both geometries have the same layers.
+    """
+
+    head = Head(top_k=400)
+
+    def __init__(
+        self,
+        geometry: str = "homography",
+        coordinates: str = "size_minus_one",
+        extras: Sequence[str] = (),
+    ) -> None:
+        super().__init__(geometry, coordinates, extras)
+        self.entry = Entry(4, self.extra_width)
+        self.blocks = nn.ModuleList(
+            nn.ModuleList(AttentiveUnit() for _ in range(2)) for _ in range(12)
+        )
+        self.exit = nn.Linear(WIDTH, 1)
+        self.global_exit = nn.Linear(WIDTH, 1)
+        # Only the geometric loss trains this head, so until that starts it must not add noise.
+        nn.init.zeros_(self.global_exit.weight)
+
+    def score(self, inputs: Inputs) -> FilterOutput:
+        features = self.entry(torch.cat([inputs.points, inputs.extras], -1))
+        inner_logits = []
+        for block in self.blocks:
+            branch = features
+            for unit in block.children():
+                branch, logits = unit(branch, inputs.rows)
+                inner_logits.append(logits)
+            features = features + branch
+        logits, global_logits = self.exit(features)[..., 0], self.global_exit(features)[..., 0]
+        log_weights = _log_attention(global_logits, logits, inputs.rows.mask)
+        weights = log_weights.exp()
+        return FilterOutput(
+            weights,
+            logits=[*inner_logits, logits],
+            weights=[weights],
+            log_weights=log_weights,
+            details={"global_logits": global_logits},
+        )

@@ -1,0 +1,123 @@
+"""DFE: Ranftl and Koltun, "Deep Fundamental Matrix Estimation", ECCV 2018."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu_
+
+from hebtorch.filters.fits import eight_point, epipolar_terms
+from hebtorch.filters.inputs import Inputs, Network, column, keypoint_sizes, turn_in_degrees
+from hebtorch.filters.interface import FilterOutput, Head
+from hebtorch.filters.layers import Entry, Rows, centre, masked_log_softmax, rescale
+from hebtorch.geometry import dlt, transfer_error
+from hebtorch.geometry.linear import least_eigenvector, normalise_points
+from hebtorch.geometry.mapping import adjugate
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+
+_WIDTHS = (64, 128, 1024, 512, 256)
+_ROUNDS = 3
+_LARGEST_RESIDUAL = 0.5
+
+
+class AffineContextNorm(nn.Module):
+    """Context normalisation with a scale and a shift for each channel."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(width))
+        self.bias = nn.Parameter(torch.zeros(width))
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        centred, _, variance = centre(features, rows.shares)
+        return rescale(centred, self.weight * (variance + 1e-5).rsqrt(), self.bias)
+
+
+class Weigher(nn.Module):
+    """(B, N, C) inputs to (B, N) logits."""
+
+    def __init__(self, published: int, extras: int) -> None:
+        super().__init__()
+        inner = (nn.Linear(*widths) for widths in pairwise(_WIDTHS))
+        self.linears = nn.ModuleList([Entry(published, extras, _WIDTHS[0]), *inner])
+        self.norms = nn.ModuleList(AffineContextNorm(width) for width in _WIDTHS)
+        self.exit = nn.Linear(_WIDTHS[-1], 1)
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        for linear, norm in zip(self.linears, self.norms, strict=True):
+            features = leaky_relu_(norm(linear(features), rows))
+        return self.exit(features)[..., 0]
+
+
+def _epipolar_residuals(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    # The authors' radius: the fit is not invariant to it, so √2 would not reproduce them.
+    moved1, map1 = normalise_points(first, weights, 1.4142)
+    moved2, map2 = normalise_points(second, weights, 1.4142)
+    F, valid = eight_point(moved1, moved2, weights.square())
+    null = least_eigenvector(F.mT @ F)[0][..., None]
+    F = map2.mT @ (F - F @ null @ null.mT) @ map1
+    products, norms = epipolar_terms(F, first, second)
+    return products.abs() * (norms + 1e-30).rsqrt().sum(-1), valid
+
+
+def _transfer_residuals(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    H, valid = dlt(first, second, weights.square())
+    return transfer_error(H, first, second) + transfer_error(adjugate(H), second, first), valid
+
+
+class DFE(Network):
+    """Three rounds of learned reweighting and fitting. Scores are weights that sum to one.
+
+    Args:
+        side: The number of side channels: descriptor distance (HEB has none, so the SNN ratio
+            stands in), size difference, angle difference and, if 4, the SNN ratio.
+    """
+
+    head = Head(top_k=400)
+
+    def __init__(
+        self,
+        geometry: str = "homography",
+        coordinates: str = "hartley_unit",
+        extras: Sequence[str] = (),
+        side: int = 3,
+    ) -> None:
+        super().__init__(geometry, coordinates, extras)
+        if side not in (3, 4):
+            raise InputError(f"DFE takes 3 or 4 side channels, not {side}. Set side to 3 or 4.")
+        self.side = side
+        self.first = Weigher(4 + side, self.extra_width)
+        self.later = Weigher(6 + side, self.extra_width)
+
+    def side_channels(self, matches: Tensor) -> list[Tensor]:
+        ratio, (size1, size2) = column(matches, columns.SNN), keypoint_sizes(matches)
+        channels = [ratio, (size2 - size1).abs(), turn_in_degrees(matches).abs(), ratio]
+        return [
+            each / each.amax(-1, keepdim=True).clamp(min=1e-9) for each in channels[: self.side]
+        ]
+
+    def score(self, inputs: Inputs) -> FilterOutput:
+        rows = inputs.rows
+        published = torch.cat([(inputs.points + 1) / 2, inputs.side], -1)
+        logits = [self.first(torch.cat([published, inputs.extras], -1), rows)]
+        log_weights = [masked_log_softmax(logits[0], rows.mask)]
+        for _ in range(_ROUNDS - 1):
+            weights = log_weights[-1].exp() * rows.mask
+            feedback = torch.stack([weights, self.residuals(inputs.points, weights)], -1)
+            logits.append(self.later(torch.cat([published, feedback, inputs.extras], -1), rows))
+            log_weights.append(masked_log_softmax(logits[-1], rows.mask))
+        return FilterOutput(
+            log_weights[-1].exp(),
+            logits=logits,
+            weights=[(2 * each).softmax(-1) for each in log_weights],
+            log_weights=log_weights[-1],
+        )
+
+    def residuals(self, points: Tensor, weights: Tensor) -> Tensor:
+        """(B, N) clamped, unsquared distances from the model that the weights give."""
+        fit = _transfer_residuals if self.geometry == "homography" else _epipolar_residuals
+        residuals, valid = fit(*points.double().split(2, -1), weights.double())
+        residuals = torch.where(valid[:, None], residuals, _LARGEST_RESIDUAL)
+        return residuals.clamp(max=_LARGEST_RESIDUAL).to(points.dtype)

@@ -1,0 +1,134 @@
+"""From a table of matches to a network's input channels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hebtorch.filters.interface import FilterOutput, Head, usable_rows
+from hebtorch.filters.layers import Rows
+from hebtorch.geometry.linear import normalise_points
+from hebtorch.geometry.mapping import adjugate, transfer
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError, choose
+
+GEOMETRIES = ("homography", "epipolar")
+COORDINATES = ("size", "size_minus_one", "hartley", "hartley_unit", "calibrated")
+EXTRA_CHANNELS = {"snn": 1, "angles": 2, "sizes": 2}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Normalised (B, N, 4) points, the published side channels, ours, and the real rows."""
+
+    points: Tensor
+    side: Tensor
+    extras: Tensor
+    rows: Rows
+
+
+class Network(nn.Module):
+    """What the six published networks share: their options, and the making of their inputs.
+
+    Args:
+        geometry: The model that the network fits inside: ``homography``, or ``epipolar`` as
+            published.
+        coordinates: How pixels are normalised; one of ``COORDINATES``.
+        extras: Further inputs, among ``snn``, ``angles`` and ``sizes``.
+    """
+
+    head: Head
+
+    def __init__(self, geometry: str, coordinates: str, extras: Sequence[str]) -> None:
+        super().__init__()
+        self.geometry = choose(geometry, GEOMETRIES, "geometry")
+        self.coordinates = choose(coordinates, COORDINATES, "kind of coordinates")
+        names = extras.split(",") if isinstance(extras, str) else extras or ()
+        chosen = {choose(name, EXTRA_CHANNELS, "extra input") for name in names}
+        self.extras = [name for name in EXTRA_CHANNELS if name in chosen]
+        self.extra_width = sum(EXTRA_CHANNELS[name] for name in self.extras)
+        self.needs_intrinsics = self.coordinates == "calibrated"
+
+    def forward(
+        self,
+        matches: Tensor,
+        mask: Tensor,
+        size1: Tensor,
+        size2: Tensor,
+        K1: Tensor | None = None,
+        K2: Tensor | None = None,
+    ) -> FilterOutput:
+        """Score (B, N, 9) matches. ``K1`` and ``K2``, (B, 3, 3), are for calibrated coordinates."""
+        if matches.shape[1] == 0:
+            return FilterOutput(matches.new_zeros(mask.shape))
+        return self.score(self.encode(matches, mask, size1, size2, K1, K2))
+
+    def score(self, inputs: Inputs) -> FilterOutput:
+        raise NotImplementedError
+
+    def side_channels(self, matches: Tensor) -> list[Tensor]:
+        """The (B, N) inputs that the authors give beside the coordinates. Padded rows are zero."""
+        return []
+
+    def encode(self, matches: Tensor, mask: Tensor, *cameras: Any) -> Inputs:
+        """Takes the arguments of `forward`."""
+        size1, size2, K1, K2 = cameras
+        dtype = torch.promote_types(next(self.parameters()).dtype, torch.float32)
+        matches, mask = usable_rows(matches.to(dtype), mask)
+        points = [
+            self._normalise(matches[..., columns.POINT1], mask, size1, K1),
+            self._normalise(matches[..., columns.POINT2], mask, size2, K2),
+        ]
+        extras = [channel for name in self.extras for channel in _extra_channels(matches, name)]
+
+        def table(channels: list[Tensor]) -> Tensor:
+            stacked = torch.stack(channels, -1) if channels else matches[..., :0]
+            return torch.where(mask[..., None], stacked.to(dtype), 0)
+
+        coordinates = table([*points[0].unbind(-1), *points[1].unbind(-1)])
+        side = table(self.side_channels(matches))
+        return Inputs(coordinates, side, table(extras), Rows(mask, dtype))
+
+    def _normalise(self, points: Tensor, mask: Tensor, size: Tensor, K: Tensor | None) -> Tensor:
+        if self.coordinates == "calibrated":
+            if K is None:
+                raise InputError(f"This {type(self).__name__} is calibrated. Pass K1 and K2.")
+            return transfer(adjugate(K), points)
+        if self.coordinates.startswith("hartley"):
+            return normalise_points(points, mask, 2**0.5 if self.coordinates == "hartley" else 1)[0]
+        extent = size.to(points.dtype)[:, None] - (self.coordinates == "size_minus_one") * 1.0
+        return (points - extent / 2) / extent.amax(-1, keepdim=True).clamp(min=1)
+
+
+def column(matches: Tensor, index: int) -> Tensor:
+    """One (B, N) column, or an error that says what the matches lack."""
+    if matches.shape[-1] <= index:
+        raise InputError(
+            f"This filter reads column {index + 1}, but the matches have {matches.shape[-1]}. "
+            "Give x1, y1, x2, y2, angle1, angle2, size1, size2 and the SNN ratio."
+        )
+    return matches[..., index]
+
+
+def keypoint_sizes(matches: Tensor) -> tuple[Tensor, Tensor]:
+    """The (B, N) diameters in both images, kept positive so that ratios and logarithms exist."""
+    second = column(matches, columns.SIZE2)
+    return matches[..., columns.SIZE1].clamp(min=0.1), second.clamp(min=0.1)
+
+
+def turn_in_degrees(matches: Tensor) -> Tensor:
+    """angle₂ − angle₁, (B, N), not wrapped."""
+    return column(matches, columns.ANGLE2) - matches[..., columns.ANGLE1]
+
+
+def _extra_channels(matches: Tensor, name: str) -> list[Tensor]:
+    """Each is shifted and scaled to a spread of about one on SIFT matches."""
+    if name == "snn":
+        return [5 * (column(matches, columns.SNN) - 0.8)]
+    if name == "angles":
+        turn = turn_in_degrees(matches).deg2rad()
+        return [turn.cos(), turn.sin()]
+    first, second = keypoint_sizes(matches)
+    return [(second / first).log2(), (first * second).log() / 2 - 1]

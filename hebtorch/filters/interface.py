@@ -1,0 +1,168 @@
+"""What a filter takes and gives, and the one way to call it.
+
+A filter is an ``nn.Module`` with ``forward(matches, mask, size1, size2)``: (B, N, 9) matches in
+HEB's columns, a (B, N) mask of the real rows and two (B, 2) image sizes (width, height). It returns
+(B, N) scores, higher is better, or a `FilterOutput`.
+"""
+
+import inspect
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+
+Batch = Mapping[str, Any]
+# Not `head` itself, which in a user's network may well be a layer.
+_TRAINED_HEAD = "_hebtorch_head"
+
+
+@dataclass(frozen=True)
+class Head:
+    """Which matches go on to the estimator. ``None`` turns a cut off.
+
+    Attributes:
+        score_threshold: Keep ``score >= score_threshold``.
+        top_k: Of those, keep the best so many.
+    """
+
+    score_threshold: float | None = None
+    top_k: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.top_k is not None and (not isinstance(self.top_k, int) or self.top_k < 4):
+            raise InputError(f"top_k is {self.top_k}. Give a whole number of at least 4.")
+        if self.score_threshold is not None and math.isnan(self.score_threshold):
+            raise InputError("score_threshold is NaN. Give a number, or none for no cut.")
+
+    def keep(self, scores: Tensor, mask: Tensor) -> Tensor:
+        """The (..., N) mask of kept rows. Of equal scores, the earlier row wins."""
+        kept = mask & (scores > -math.inf)
+        if self.score_threshold is not None:
+            kept = kept & (scores >= self.score_threshold)
+        if self.top_k is not None:
+            order = scores.masked_fill(~kept, -math.inf).argsort(descending=True, stable=True)
+            kept = kept & torch.zeros_like(kept).scatter(-1, order[..., : self.top_k], True)
+        return kept
+
+
+@dataclass(frozen=True)
+class FilterOutput:
+    """Scores, and what the losses need. Every tensor is (B, N); its padding may hold anything.
+
+    Attributes:
+        scores: Higher is better.
+        logits: Each gets the classification loss, except where it is −inf (a pruned match).
+        weights: Non-negative. A homography is fitted to each and gets the geometric loss.
+        log_weights: RANSAC samples in proportion to their exponential.
+        details: Tensors of any shape, for the filter's own ``losses`` or for inspection.
+
+    Where a loss finds its field empty, it takes the scores as logits, and their sigmoid as weights.
+    """
+
+    scores: Tensor
+    logits: Sequence[Tensor] = ()
+    weights: Sequence[Tensor] = ()
+    log_weights: Tensor | None = None
+    details: Mapping[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Targets:
+    """A training batch as a loss sees it, with the shapes of `hebtorch.collate`.
+
+    After augmentation ``K1`` and ``K2`` are general 3×3 matrices that still map rays to pixels.
+    """
+
+    matches: Tensor
+    mask: Tensor
+    inliers: Tensor
+    H: Tensor
+    pose: Tensor
+    K1: Tensor
+    K2: Tensor
+    size1: Tensor
+    size2: Tensor
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Targets":
+        """With the matches and the mask that a filter is given; see `usable_rows`."""
+        tensors = {entry.name: batch[entry.name] for entry in fields(cls)}
+        matches, mask = usable_rows(batch["matches"], batch["mask"])
+        tensors.update(matches=matches, mask=mask, inliers=batch["inliers"] & mask)
+        return cls(**tensors)
+
+
+def usable_rows(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Finite matches, and the mask without the rows whose points are not finite.
+
+    Masked rows become zero. An unknown angle, size or ratio becomes an ordinary one.
+    """
+    known = matches.isfinite()
+    mask = mask & known[..., columns.POINTS].all(-1)
+    ordinary = torch.zeros_like(matches[..., :1, :])
+    ordinary[..., columns.SIZE1 : columns.SNN] = 3
+    ordinary[..., columns.SNN :] = 0.75
+    return torch.where(mask[..., None], torch.where(known, matches, ordinary), 0), mask
+
+
+def head_of(network: nn.Module) -> Head:
+    """The head it was trained with, else its ``head`` attribute, else no cut."""
+    head = getattr(network, _TRAINED_HEAD, None) or getattr(network, "head", None)
+    return head if isinstance(head, Head) else Head()
+
+
+def set_head(network: nn.Module, head: Head) -> None:
+    setattr(network, _TRAINED_HEAD, head)
+
+
+def needs_intrinsics(network: nn.Module) -> bool:
+    """Its ``needs_intrinsics`` attribute, or else whether its ``forward`` names ``K1``."""
+    declared = getattr(network, "needs_intrinsics", None)
+    return "K1" in inspect.signature(network.forward).parameters if declared is None else declared
+
+
+def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
+    """Call a filter with what it may see of a collated batch: no labels, pose or names."""
+    matches, mask = usable_rows(batch["matches"], batch["mask"])
+    intrinsics = {key: batch[key] for key in ("K1", "K2") if needs_intrinsics(network)}
+    if not all(K.isfinite().all() for K in intrinsics.values()):
+        raise InputError(
+            f"{type(network).__name__} needs intrinsics, and these pairs have none. "
+            "Use a filter that was trained on uncalibrated coordinates."
+        )
+    output = network(matches, mask, batch["size1"], batch["size2"], **intrinsics)
+    if not isinstance(output, FilterOutput):
+        output = FilterOutput(output)
+    if not isinstance(output.scores, Tensor) or output.scores.shape != mask.shape:
+        found = getattr(output.scores, "shape", type(output.scores).__name__)
+        raise InputError(
+            f"{type(network).__name__} returned {found} for {tuple(mask.shape)} matches. "
+            "Return a (B, N) tensor of scores, or a FilterOutput."
+        )
+    return output
+
+
+@torch.no_grad()
+def score_batch(network: nn.Module, batch: Batch) -> Tensor:
+    """(B, N) float32 scores for a collated batch; −inf for padding and for non-finite rows."""
+    _, mask = usable_rows(batch["matches"], batch["mask"])
+    if mask.numel() == 0:
+        return torch.zeros_like(mask, dtype=torch.float32)
+    if isinstance(network, StoredScores):
+        scores = network.look_up(batch)
+    else:
+        scores = run_filter(network, batch).scores.float()
+    return scores.masked_fill(~mask | scores.isnan(), -math.inf)
+
+
+class StoredScores(nn.Module):
+    """Stands in for a filter that has already run: it finds scores by the cases' names."""
+
+    def look_up(self, batch: Batch) -> Tensor:
+        raise NotImplementedError

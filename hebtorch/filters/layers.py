@@ -1,0 +1,158 @@
+"""Layers on padded sets: (B, N, C) features with a (B, N) mask.
+
+Padded rows pass through with finite, meaningless values, and enter no statistic. Statistics are
+taken in at least float32, since sums over thousands of matches overflow float16.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hebtorch.geometry.precision import full_precision
+
+WIDTH = 128
+
+
+class Rows:
+    """A (B, N) mask with what the layers derive from it, so that they do so only once."""
+
+    def __init__(self, mask: Tensor, dtype: torch.dtype) -> None:
+        dtype = torch.promote_types(dtype, torch.float32)
+        self.mask = mask
+        self.counts = mask.sum(-1).to(dtype)[:, None, None]
+        self.shares = mask[:, None, :] / self.counts.clamp(min=1)
+
+
+@full_precision
+def centre(features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The centred features, and their (B, 1, C) mean and variance under (B, 1, N) weights."""
+    mean = shares @ features
+    centred = features - mean
+    return centred, mean, shares @ (centred * centred)
+
+
+def masked_log_softmax(logits: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
+    """Over the real rows, in at least float32. Padding is hugely negative, but finite."""
+    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    return logits.masked_fill(~mask, -1e30).log_softmax(dim)
+
+
+def positive_part(logits: Tensor) -> Tensor:
+    """max(0, tanh z): a weight that is exactly zero for a rejected match."""
+    return logits.tanh().relu()
+
+
+class Entry(nn.Linear):
+    """A network's first layer, whose last ``extras`` inputs the published weights do not have."""
+
+    def __init__(self, published: int, extras: int, width: int = WIDTH) -> None:
+        super().__init__(published + extras, width)
+        self.extras = extras
+
+    def widened(self, weight: Tensor) -> Tensor:
+        """A weight matrix without the extra inputs gets zeros for them; any other is kept."""
+        lacks_extras = weight.shape[-1:] == (self.in_features - self.extras,)
+        return functional.pad(weight, (0, self.extras)) if lacks_extras else weight
+
+
+class BatchNorm(nn.Module):
+    """Batch normalisation over the real rows of (B, N, C)."""
+
+    running_mean: Tensor
+    running_var: Tensor
+
+    def __init__(
+        self, width: int = WIDTH, eps: float = 1e-5, momentum: float = 0.1, affine: bool = True
+    ) -> None:
+        super().__init__()
+        self.eps, self.momentum = eps, momentum
+        self.weight = nn.Parameter(torch.ones(width)) if affine else None
+        self.bias = nn.Parameter(torch.zeros(width)) if affine else None
+        self.register_buffer("running_mean", torch.zeros(width))
+        self.register_buffer("running_var", torch.ones(width))
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        if not self.training:
+            scale, shift = self.scale_and_shift(self.running_mean, self.running_var)
+            return torch.addcmul(shift, features, scale)
+        count = rows.counts.sum()
+        shares = rows.mask.reshape(1, 1, -1) / count.clamp(min=1)
+        centred, mean, variance = centre(features.flatten(0, 1)[None], shares)
+        self.remember(mean, variance, count)
+        scale, shift = self.scale_and_shift(torch.zeros_like(mean), variance)
+        return torch.addcmul(shift, centred, scale).view(features.shape)
+
+    def scale_and_shift(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        scale = (variance + self.eps).rsqrt()
+        if self.weight is None or self.bias is None:
+            return scale, -mean * scale
+        scale = scale * self.weight
+        return scale, self.bias - mean * scale
+
+    @torch.no_grad()
+    def remember(self, mean: Tensor, variance: Tensor, count: Tensor) -> None:
+        unbiased = variance * count / (count - 1).clamp(min=1)
+        # A batch that overflowed float16 is skipped by the optimiser, and must leave no trace here.
+        usable = (count > 1) & unbiased.isfinite().all()
+        for running, seen in ((self.running_mean, mean), (self.running_var, unbiased)):
+            running.lerp_(seen.flatten().to(running.dtype).where(usable, running), self.momentum)
+
+
+class ContextBatchNorm(BatchNorm):
+    """Context normalisation (over each pair's matches), then batch normalisation.
+
+    The second's batch statistics follow from the first's, so both are one scale and one shift.
+    """
+
+    def __init__(
+        self, context_eps: float, width: int = WIDTH, eps: float = 1e-5, affine: bool = True
+    ) -> None:
+        super().__init__(width, eps, affine=affine)
+        self.context_eps = context_eps
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        centred, _, spread = centre(features, rows.shares)
+        mean, variance = self.running_mean, self.running_var
+        if self.training:
+            count = rows.counts.sum()
+            per_pair = spread / (spread + self.context_eps)
+            mean = torch.zeros_like(mean)
+            variance = (rows.counts * per_pair).sum(0) / count.clamp(min=1)
+            self.remember(mean, variance, count)
+        scale, shift = self.scale_and_shift(mean, variance)
+        return rescale(centred, scale * (spread + self.context_eps).rsqrt(), shift)
+
+
+def rescale(centred: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    """``centred * scale + shift``; without gradients, ``centred`` is overwritten."""
+    if torch.is_grad_enabled():
+        return torch.addcmul(shift, centred, scale)
+    return torch.addcmul(shift, centred, scale, out=centred)
+
+
+class Unit(nn.Module):
+    """Linear map, normalisation, ReLU."""
+
+    def __init__(self, norm: nn.Module, linear: nn.Linear | None = None) -> None:
+        super().__init__()
+        self.linear = linear or nn.Linear(WIDTH, WIDTH)
+        self.norm = norm
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        return self.norm(self.linear(features), rows).relu_()
+
+
+class Chain(nn.ModuleList):
+    """Layers in sequence, each called with the features and the rows."""
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        for layer in self:
+            features = layer(features, rows)
+        return features
+
+
+class Residual(Chain):
+    """A chain added to its own input."""
+
+    def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        return features + super().forward(features, rows)

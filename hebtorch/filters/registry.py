@@ -1,0 +1,98 @@
+"""Filters by name or class path, with their weights."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from torch import nn
+
+from hebtorch.filters.checkpoints import Weights, load_weights, read_weights
+from hebtorch.support.errors import InputError, choose, import_class, suggestion
+from hebtorch.support.files import PathLike
+
+Module = TypeVar("Module", bound=nn.Module)
+
+FILTERS = {
+    "snn": "hebtorch.filters.baselines.SNN",
+    "cne": "hebtorch.filters.cne.CNe",
+    "acne": "hebtorch.filters.acne.ACNe",
+    "oanet": "hebtorch.filters.oanet.OANet",
+    "clnet": "hebtorch.filters.clnet.CLNet",
+    "ng": "hebtorch.filters.ng.NG",
+    "dfe": "hebtorch.filters.dfe.DFE",
+    "adalam": "hebtorch.filters.baselines.AdaLAM",
+}
+
+
+def canonical_name(name: str) -> str:
+    """The short name of a filter of ours, however it is given; otherwise the class path."""
+    if "." not in name and ":" not in name:
+        return choose(name, FILTERS, "filter")
+    path = name.replace(":", ".")
+    return next((short for short, known in FILTERS.items() if known == path), path)
+
+
+def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -> nn.Module:
+    """A filter in evaluation mode, on the CPU.
+
+    Args:
+        name: One of ``FILTERS``, or the class path of an ``nn.Module``.
+        checkpoint: Weights from `hebtorch train`, a state dictionary, or the authors' file.
+        options: Arguments of the filter's class, in place of those that the checkpoint implies.
+    """
+    name = canonical_name(name)
+    if checkpoint is None:
+        checkpoint = getattr(_class_of(name), "bundled_weights", None)
+    network, _ = build_filter(name, checkpoint, options)
+    if checkpoint is None and name in FILTERS and list(network.parameters()):
+        raise InputError(
+            f"The filter {name} needs a checkpoint. Give --checkpoint with the authors' file, "
+            f"or train one: hebtorch train --model.network {name}"
+        )
+    return network.eval()
+
+
+def build_filter(
+    name: str, checkpoint: PathLike | None, options: Mapping[str, Any]
+) -> tuple[nn.Module, dict[str, Any]]:
+    """The filter, untrained if there is no checkpoint, and all the options it was made with."""
+    name = canonical_name(name)
+    kind = _class_of(name)
+    if checkpoint is None:
+        return construct(kind, options), dict(options)
+    weights = read_weights(checkpoint)
+    _check_origin(weights, name, checkpoint)
+    options = {**weights.options, **options}
+    network = construct(kind, options)
+    load_weights(network, weights, checkpoint)
+    return network, options
+
+
+def _class_of(name: str) -> type[nn.Module]:
+    kind = import_class(FILTERS.get(name, name), "filter")
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise InputError(f"{name} is not a filter. Give the path of a subclass of nn.Module.")
+    return kind
+
+
+def _check_origin(weights: Weights, name: str, path: PathLike) -> None:
+    """Users' classes may move or derive from ours, so only a mix-up among ours is certain."""
+    if weights.name in FILTERS and name in FILTERS and weights.name != name:
+        raise InputError(
+            f"{path} holds weights of {weights.name}, not {name}. Use the filter {weights.name}."
+        )
+
+
+def construct(kind: type[Module], options: Mapping[str, Any]) -> Module:
+    """``kind(**options)``, with an error that suggests the right name for a misspelt option."""
+    signature = inspect.signature(kind)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        known = list(signature.parameters)
+        hint = "".join(suggestion(key, known) for key in options if key not in known)
+        raise InputError(
+            f"Cannot make {kind.__name__}: {error}.{hint} "
+            f"Its options are: {', '.join(known) or 'none'}."
+        ) from error
+    return kind(**options)

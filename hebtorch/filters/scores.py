@@ -1,0 +1,96 @@
+"""Scores in the official format: a folder with one HDF5 file a scene, one dataset a pair."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import h5py
+import torch
+from torch import Tensor
+
+from hebtorch.data.hdf5 import TableFile
+from hebtorch.filters.interface import Batch, Head, StoredScores
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike, atomic_path, check_version
+
+VERSION = 1
+_VERSION_KEY = "hebtorch_version"
+
+
+def _file_stem(scene: str) -> str:
+    """The scene's name, with nothing in it that could lead out of the folder."""
+    return "".join(quote(char, safe="") if char in "/\\" else char for char in scene)
+
+
+class PrecomputedScores(StoredScores):
+    """Reads ``<folder>/<a name that contains the scene's>.h5``. Goes wherever a filter goes."""
+
+    head = Head(score_threshold=0.5)
+
+    def __init__(self, folder: PathLike) -> None:
+        super().__init__()
+        self.folder = Path(folder).expanduser()
+        listed = [self.folder] if self.folder.is_file() else sorted(self.folder.glob("[!.]*"))
+        self.files = [path for path in listed if path.suffix.lower() in (".h5", ".hdf5")]
+        self._opened: dict[str, TableFile] = {}
+        if not self.files:
+            raise InputError(f"{folder} holds no .h5 file. Give the folder of the scores.")
+
+    def file_of(self, scene: str) -> Path:
+        wanted = _file_stem(scene).casefold()
+        found = [path for path in self.files if wanted in path.stem.casefold()]
+        found = [path for path in found if path.stem.casefold() == wanted] or found
+        if len(found) != 1:
+            names = ", ".join(path.name for path in found or self.files)
+            raise InputError(
+                f"{self.folder} has {len(found)} score files for the scene {scene} ({names}). "
+                f"Name the right one {_file_stem(scene)}.h5."
+            )
+        return found[0]
+
+    def look_up(self, batch: Batch) -> Tensor:
+        mask = batch["mask"].cpu()
+        scores = torch.full(mask.shape, -math.inf)
+        for scene in set(batch["scene"]):
+            file = self._open(scene)
+            for row, name in enumerate(batch["name"]):
+                if batch["scene"][row] == scene:
+                    scores[row, mask[row]] = _read(file, name, int(mask[row].sum()))
+        return scores.to(batch["mask"].device)
+
+    def _open(self, scene: str) -> TableFile:
+        if scene not in self._opened:
+            file = TableFile(self.file_of(scene))
+            # Files of the official scripts have no version.
+            version = file.attribute(_VERSION_KEY)
+            check_version(1 if version is None else version, VERSION, file.path)
+            self._opened[scene] = file
+        return self._opened[scene]
+
+
+def _read(file: TableFile, name: str, count: int) -> Tensor:
+    remedy = "Export the scores again from this copy of the dataset."
+    if name not in file:
+        raise file.fault(name, "is missing", remedy)
+    if (shape := file.shape(name)) not in ((count,), (count, 1), (1, count)):
+        raise file.fault(name, f"has shape {shape}, but the pair has {count} matches", remedy)
+    return torch.from_numpy(file.read(name, count)).float().flatten()
+
+
+@contextmanager
+def score_writer(folder: PathLike, scene: str) -> Iterator[Callable[[str, Any], None]]:
+    """Yield ``write(pair_name, scores)``, for (N,) scores in file order, without padding.
+
+    ``<folder>/<scene>.h5`` appears when the block ends without an error.
+    """
+    target = Path(folder) / f"{_file_stem(scene)}.h5"
+    with atomic_path(target) as partial, h5py.File(partial, "w") as file:
+        file.attrs[_VERSION_KEY] = VERSION
+
+        def write(name: str, scores: Any) -> None:
+            file[name] = torch.as_tensor(scores).detach().float().cpu().numpy()
+
+        yield write
