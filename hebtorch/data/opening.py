@@ -5,7 +5,7 @@ from pathlib import Path
 from hebtorch.data.cases import Cases, Transform
 from hebtorch.data.classic import ClassicSets, find_classic_sets
 from hebtorch.data.heb import HEB
-from hebtorch.data.layout import Layout, SceneNames
+from hebtorch.data.layout import Layout, Scene, SceneNames, chosen_names
 from hebtorch.data.synthetic import synthetic_root
 from hebtorch.support.errors import choose
 from hebtorch.support.files import PathLike
@@ -23,6 +23,33 @@ def dataset_root(path: PathLike | None) -> Path:
 def is_classic(root: Path) -> bool:
     """Whether ``root`` holds Homogr, EVD or HPatches, and no scenes in HEB's format."""
     return root.is_dir() and not Layout(root).splits() and bool(find_classic_sets(root))
+
+
+def chosen_scenes(
+    root: Path, split: str | None, scenes: SceneNames, config_path: PathLike | None
+) -> list[Scene]:
+    """Scenes in HEB's format, unopened. Without a split, they are taken from both."""
+    layout = Layout(root, config_path)
+    if split is not None or len(layout.splits()) < 2:
+        return layout.scenes(split, scenes)
+    # Of a scene that is listed under both, the train entry stays.
+    known = {scene.name: scene for name in ("test", "train") for scene in layout.found[name]}
+    if (names := chosen_names(scenes, known)) is not None:
+        return [known[name] for name in names]
+    return layout.scenes("train") + layout.scenes("test")
+
+
+def open_splits(
+    path: PathLike | None, split: str | None, scenes: SceneNames, config_path: PathLike | None
+) -> list[Cases]:
+    """Like ``open_dataset``, but without a split there is a dataset for each that the path holds."""
+    root = dataset_root(path)
+    if config_path is None and is_classic(root):
+        return [open_dataset(root, split, scenes)]
+    names: dict[str, list[str]] = {}
+    for scene in chosen_scenes(root, split, scenes, config_path):
+        names.setdefault(scene.split, []).append(scene.name)
+    return [HEB(root, name, chosen, config_path=config_path) for name, chosen in names.items()]
 
 
 def open_dataset(

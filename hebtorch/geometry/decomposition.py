@@ -83,3 +83,17 @@ def line_angle(first: Tensor, second: Tensor) -> Tensor:
     sine = torch.linalg.vector_norm(torch.linalg.cross(first, second), dim=-1)
     cosine = (first * second).sum(-1).abs()
     return torch.where((sine == 0) & (cosine == 0), torch.pi / 2, torch.atan2(sine, cosine))
+
+
+@full_precision
+def plane_of(H: Tensor, pose: Tensor, K1: Tensor, K2: Tensor) -> Tensor:
+    """The v, (..., 3), with K₂⁻¹HK₁ ∝ R + t·vᵀ for a known (..., 3, 4) pose; NaN where t is zero.
+
+    The plane is vᵀX₁ = 1, so v points away from camera 1.
+    """
+    R, t = pose[..., :3], pose[..., 3:]
+    calibrated = unit_norm(adjugate(K2) @ H @ K1)
+    along = t.mT / (t.mT @ t)
+    # Across t, the homography is the rotation alone, which gives its scale.
+    scale = (calibrated * (R - t @ along @ R)).sum((-2, -1), keepdim=True) / 2
+    return (along @ (calibrated / scale - R))[..., 0, :]

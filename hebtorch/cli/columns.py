@@ -1,0 +1,21 @@
+"""Plain-text tables that survive pipes and narrow terminals."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+
+def number(value: float | None, form: str) -> str:
+    """A dash stands for a figure that is withheld."""
+    return "-" if value is None or math.isnan(value) else format(value, form)
+
+
+def print_columns(header: Sequence[str], rows: Iterable[Sequence[str]], text: int = 1) -> None:
+    """The first ``text`` columns align left, the others right. Headings may have several lines."""
+    headings = [heading.split("\n") for heading in header]
+    depth = max(map(len, headings))
+    lines = [*zip(*([""] * (depth - len(parts)) + parts for parts in headings), strict=True), *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(depth, ["-" * width for width in widths])
+    for line in lines:
+        cells = enumerate(zip(line, widths, strict=True))
+        print("  ".join(c.ljust(w) if i < text else c.rjust(w) for i, (c, w) in cells).rstrip())

@@ -1,0 +1,35 @@
+"""``hebtorch stats``"""
+
+import argparse
+
+from hebtorch.cli.columns import print_columns
+from hebtorch.cli.dataset_options import add_dataset_arguments
+from hebtorch.support.figures import figure_path, save_figure
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_dataset_arguments(parser, default_split="both")
+    parser.add_argument("--out", default="stats.png", help="a PNG, PDF or SVG (default: stats.png)")
+
+
+def run(args: argparse.Namespace) -> None:
+    out = figure_path(args.out)
+    from hebtorch.benchmark.dataset_stats import case_statistics, draw_histograms, overview
+    from hebtorch.data.opening import open_splits
+
+    datasets = open_splits(args.path, args.split, args.scene, args.config_path)
+    by_split = {data.split: case_statistics(data) for data in datasets}
+    forms = ",", ",.0f", ",.0f", ".0%", ".0%"
+    print_columns(
+        [
+            "split",
+            "cases",
+            "median\nmatches",
+            "median\ninliers",
+            "inlier ratio\n≤ 0.1",
+            "under 20\ninliers",
+        ],
+        [[split, *map(format, overview(s).values(), forms)] for split, s in by_split.items()],
+    )
+    save_figure(draw_histograms(by_split, datasets[0].label), out)
+    print(f"Histograms: {out}")
