@@ -2,24 +2,35 @@
 
 import math
 import os
+import sys
 import weakref
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
 from h5py import h5d, h5l, h5s, h5t
 
+from hebtorch.data.hdf5_header import HEADER_BYTES, locate_plain_table
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike
 
 _REMEDY = "Download or build the file again."
 # h5py maps the library's errors onto all of these.
-_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
+_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError)
 # A flat file keeps all its key names in one block. If that does not fit into the metadata cache,
 # every look-up reads it again.
-_CACHE_BYTES_PER_KEY = 192
+_CACHE_BYTES_PER_KEY = 160
 _LEAST_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 20, 128 << 20
+
+
+class Table(NamedTuple):
+    """A located table: its bytes lie at ``offset``, unless the library reads it as ``dataset``."""
+
+    key: str
+    shape: tuple[int, ...]
+    offset: int
+    dataset: Any
 
 
 def _close(file: h5py.File, stream: BinaryIO) -> None:
@@ -36,6 +47,9 @@ class TableFile:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).expanduser()
         self._file: Any = None
+        # Set where tables can be read straight from the file.
+        self._descriptor: int | None = None
+        self._size = 0
         self._owner: int | None = None
         self._closer: weakref.finalize | None = None
 
@@ -46,7 +60,7 @@ class TableFile:
         """Free the handle and its caches. The next read opens the file again."""
         if self._closer is not None:
             self._closer()
-        self._file = self._owner = self._closer = None
+        self._file = self._owner = self._closer = self._descriptor = None
 
     def _handle(self) -> Any:
         if self._owner != os.getpid():
@@ -76,6 +90,9 @@ class TableFile:
         cache.set_initial_size = True
         cache.initial_size = cache.min_size = cache.max_size = size
         file.id.set_mdc_config(cache)
+        ordinary = file.userblock_size == 0 and file.id.get_create_plist().get_sizes() == (8, 8)
+        if ordinary and hasattr(os, "preadv") and sys.byteorder == "little":
+            self._descriptor, self._size = stream.fileno(), os.fstat(stream.fileno()).st_size
         self._closer = weakref.finalize(self, _close, file, stream)
         self._file, self._owner = file.id, os.getpid()
 
@@ -106,32 +123,61 @@ class TableFile:
         return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
     def shape(self, key: str) -> tuple[int, ...]:
-        return self._dataset(key).shape or ()
+        return self.locate(key).shape
 
     def read(self, key: str, max_size: int) -> np.ndarray:
         """The table as float64. One of over ``max_size`` numbers is refused without reading it."""
-        dataset = self._dataset(key)
-        shape = dataset.shape
-        if shape is None or math.prod(shape) > max_size:
-            raise self.fault(key, f"has shape {shape}, but at most {max_size:,} numbers fit here")
-        return self.read_dataset(key, dataset, shape)
+        table = self.locate(key)
+        if math.prod(max(length, 1) for length in table.shape) > max_size:
+            problem = f"has shape {table.shape}, over the limit of {max_size:,} numbers"
+            raise self.fault(key, problem)
+        return self.load(table)
 
-    def open_dataset(self, key: str) -> tuple[Any, tuple[int, ...]]:
-        """A handle for ``read_dataset`` and its shape, for callers that judge the shape first."""
-        dataset = self._dataset(key)
-        return dataset, dataset.shape or ()
-
-    def read_dataset(self, key: str, dataset: Any, shape: tuple[int, ...]) -> np.ndarray:
-        table = np.empty(shape)
+    def locate(self, key: str) -> Table:
+        """Find a table without reading it, for callers that judge its shape before ``load``."""
+        handle = self._handle()
+        name = b""
         try:
-            if dataset.get_offset() is None:
+            for part in key.encode(errors="surrogateescape").split(b"/"):
+                name = name + b"/" + part if name else part
+                link = handle.links.get_info(name)
+                if link.type != h5l.TYPE_HARD:
+                    break
+            else:
+                return self._table_at(key, name, link.u)
+        except _FAULTS as error:
+            if name.decode(errors="surrogateescape") not in self:
+                raise self.fault(key, "is missing") from None
+            raise self._damaged(key, error) from error
+        raise self.fault(key, "is a link, which is not followed", "Store the table itself.")
+
+    def _table_at(self, key: str, name: bytes, address: int) -> Table:
+        if self._descriptor is not None:
+            header = os.pread(self._descriptor, HEADER_BYTES, address)
+            if found := locate_plain_table(header, self._size):
+                return Table(key, found[0], found[1], None)
+        dataset = h5d.open(self._file, name)
+        if dataset.shape is None:
+            raise ValueError("it has no shape")
+        return Table(key, dataset.shape, 0, dataset)
+
+    def load(self, table: Table) -> np.ndarray:
+        """The numbers, as float64, of a table that was just located."""
+        key, shape, offset, dataset = table
+        values = np.empty(shape)
+        try:
+            if dataset is not None:
                 self._check_storage(key, dataset, shape)
-            dataset.read(h5s.ALL, h5s.ALL, table, h5t.NATIVE_DOUBLE)
+                dataset.read(h5s.ALL, h5s.ALL, values, h5t.NATIVE_DOUBLE)
+            elif self._descriptor is None or (
+                os.preadv(self._descriptor, [values.data], offset) != values.nbytes
+            ):
+                raise OSError("the file ends within it")
         except InputError:
             raise
         except _FAULTS as error:
             raise self._damaged(key, error) from error
-        return table
+        return values
 
     def _check_storage(self, key: str, dataset: Any, shape: tuple[int, ...]) -> None:
         storage = dataset.get_create_plist()
@@ -142,23 +188,6 @@ class TableFile:
             math.prod(shape), 1 << 22
         ):
             raise self.fault(key, "is stored in chunks far larger than itself")
-
-    def _dataset(self, key: str) -> Any:
-        handle = self._handle()
-        parts = key.encode(errors="surrogateescape").split(b"/")
-        name = b""
-        try:
-            for part in parts:
-                name = name + b"/" + part if name else part
-                if handle.links.get_info(name).type != h5l.TYPE_HARD:
-                    break
-            else:
-                return h5d.open(handle, name)
-        except _FAULTS as error:
-            if name.decode(errors="surrogateescape") not in self:
-                raise self.fault(key, "is missing") from None
-            raise self._damaged(key, error) from error
-        raise self.fault(key, "is a link, which is not followed", "Store the table itself.")
 
     def fault(self, key: str, problem: str, remedy: str = _REMEDY) -> InputError:
         """The error for a bad table, naming the file, the key and the remedy."""

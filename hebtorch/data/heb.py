@@ -9,8 +9,8 @@ from hebtorch.data.layout import Layout, SceneNames
 from hebtorch.data.scene_file import SceneFile
 from hebtorch.support.files import PathLike
 
-# An open file holds tens of megabytes of HDF5 metadata.
-_MOST_OPEN_FILES = 16
+# An open file holds tens of megabytes of HDF5 metadata, so one that is idle this long is closed.
+_READS_BETWEEN_SWEEPS = 256
 
 
 class HEB(Cases):
@@ -44,7 +44,7 @@ class HEB(Cases):
         layout = Layout(root, config_path)
         found = layout.scenes(split, scenes)
         self._files = [SceneFile(scene) for scene in found]
-        self._recently_read: dict[int, None] = {}
+        self._recently_read: list[int] = []
         if all(file.is_synthetic for file in self._files):
             label = "synthetic"
         else:
@@ -52,12 +52,11 @@ class HEB(Cases):
         super().__init__(label, found, [file.names for file in self._files], transform)
 
     def _read(self, scene_number: int, name: str) -> Item:
-        self._recently_read.pop(scene_number, None)
-        self._recently_read[scene_number] = None
-        if len(self._recently_read) > _MOST_OPEN_FILES:
-            oldest = next(iter(self._recently_read))
-            del self._recently_read[oldest]
-            self._files[oldest].tables.close()
+        self._recently_read.append(scene_number)
+        if len(self._recently_read) >= _READS_BETWEEN_SWEEPS:
+            for idle in set(range(len(self._files))).difference(self._recently_read):
+                self._files[idle].tables.close()
+            self._recently_read.clear()
         return self._files[scene_number].read(name)[0]
 
     @functools.cached_property

@@ -42,7 +42,7 @@ def chosen_scenes(
 def open_splits(
     path: PathLike | None, split: str | None, scenes: SceneNames, config_path: PathLike | None
 ) -> list[Cases]:
-    """Like ``open_dataset``, but without a split there is a dataset for each that the path holds."""
+    """Like ``open_dataset``, but without a split there is a dataset for each one found."""
     root = dataset_root(path)
     if config_path is None and is_classic(root):
         return [open_dataset(root, split, scenes)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Container
 
 import numpy as np
@@ -33,8 +34,9 @@ def split_pair_name(name: str, images: Container[str]) -> list[tuple[str, str]]:
     """Each way to read ``<image1>_<image2>_<plane>``; failing that, to read it without a plane."""
     for stem in (name.rpartition("_")[0], name):
         parts = stem.split("_")
-        halves = (("_".join(parts[:cut]), "_".join(parts[cut:])) for cut in range(1, len(parts)))
-        if found := [pair for pair in halves if pair[0] in images and pair[1] in images]:
+        firsts = filter(images.__contains__, itertools.accumulate(parts[:-1], "{}_{}".format))
+        halves = [(first, stem[len(first) + 1 :]) for first in firsts]
+        if found := [pair for pair in halves if pair[1] in images]:
             # The official scripts give each image three parts, so that reading wins a tie.
             return [p for p in found if p[0].count("_") == p[1].count("_") == 2] or found
     return []
@@ -124,17 +126,16 @@ class SceneFile:
         return shape[0]
 
     def _table(self, name: str) -> np.ndarray:
-        key = f"corr_{name}"
-        dataset, shape = self.tables.open_dataset(key)
-        if self._row_count(key, shape) == 0:
+        table = self.tables.locate(f"corr_{name}")
+        if self._row_count(table.key, table.shape) == 0:
             return np.empty((0, COLUMN_COUNT))
-        return self.tables.read_dataset(key, dataset, shape)
+        return self.tables.load(table)
 
     def _matrix(self, key: str, *shapes: tuple[int, ...]) -> np.ndarray:
-        dataset, shape = self.tables.open_dataset(key)
-        if shape not in shapes:
-            raise self.tables.fault(key, f"has shape {shape}, not {shapes[0]}")
-        return self.tables.read_dataset(key, dataset, shape)
+        table = self.tables.locate(key)
+        if table.shape not in shapes:
+            raise self.tables.fault(key, f"has shape {table.shape}, not {shapes[0]}")
+        return self.tables.load(table)
 
     def _images_of(self, name: str) -> tuple[str, str]:
         readings = split_pair_name(name, self.images)
