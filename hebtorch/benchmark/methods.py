@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from hebtorch import ransac
+from hebtorch.benchmark.formatting import label_of
 from hebtorch.benchmark.peers.catalogue import CUTS, HEAD, PEERS
-from hebtorch.benchmark.settings import shipped_settings
+from hebtorch.benchmark.settings import read_settings, shipped_settings
 from hebtorch.filters.interface import Head
 from hebtorch.ransac.api import BACKENDS
 from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError, choose, import_class
+from hebtorch.support.files import PathLike
 
 OURS = ("hebtorch", "hebtorch_epipolar")
 ORACLE = "oracle"
@@ -36,7 +38,7 @@ _PEER_DEFAULTS = {
 
 @dataclass(frozen=True)
 class Method:
-    """``estimator`` is one of ``ESTIMATORS``, a class path, or ``STORED`` with the option ``file``."""
+    """``estimator`` is one of ``ESTIMATORS``, a class path, or ``STORED``."""
 
     estimator: str
     options: Mapping[str, Any]
@@ -99,6 +101,16 @@ def settle(name: str, options: Mapping[str, Any] | None = None, head: Head | Non
             "Give one, or cut by the SNN ratio with snn_threshold."
         )
     return _checked(Method(name, defaults | given))
+
+
+def frozen_options(
+    file: PathLike, name: str, filter_name: str | None, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A method's options in a file of settings, overridden by ``given``."""
+    settings = read_settings(file)
+    frozen = settings[choose(label_of(name, filter_name), settings, f"method in {file}")]
+    replaced = HEAD if given.keys() & set(HEAD) else ()
+    return {key: value for key, value in frozen.items() if key not in replaced} | dict(given)
 
 
 def stored(file: Any, threshold: float | None = None) -> Method:

@@ -55,7 +55,7 @@ def similarity_rows(degrees: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def within(H: np.ndarray, points: np.ndarray, threshold: float) -> np.ndarray:
-    """Which of (N, 4) points have a one-way transfer error, in image 2, of at most ``threshold``."""
+    """Which of (N, 4) points have a transfer error, in image 2, of at most ``threshold``."""
     with np.errstate(all="ignore"):
         x, y, depth = H[:, :2] @ points[:, columns.POINT1].T + H[:, 2:]
         error = np.hypot(x / depth - points[:, columns.X2], y / depth - points[:, columns.Y2])

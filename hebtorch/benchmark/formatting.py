@@ -1,0 +1,35 @@
+"""How names and figures are written, in the terminal and in the report alike."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+WITHHELD = "n/a"
+
+
+def label_of(estimator: str, filter_name: str | None) -> str:
+    return f"{estimator}+{filter_name}" if filter_name else estimator
+
+
+def is_known(value: float | None) -> bool:
+    """A withheld figure is NaN in memory and null in a file."""
+    return value is not None and not math.isnan(value)
+
+
+def number(value: float | None, decimals: int = 3) -> str:
+    return f"{value:.{decimals}f}" if is_known(value) else WITHHELD
+
+
+def milliseconds(value: float | None) -> str:
+    return number(value, 3 if value and value < 1 else 2 if value and value < 100 else 0)
+
+
+def options_text(options: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in options.items() if value is not None)
+
+
+def conditions(timing: Mapping[str, Any]) -> str:
+    """Device, threads and batch size, which stand beside every time."""
+    threads = f"{timing['threads']} thread{'s' if timing['threads'] > 1 else ''}"
+    batch = f"batches of {timing['batch_size']}" if timing["batch_size"] > 1 else "pair by pair"
+    return f"{timing['device']}: {timing['device_name']}, {threads}, {batch}"

@@ -1,0 +1,91 @@
+"""Rows of a table that no estimator computes: the oracle, and homographies from a file."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+import torch
+from h5py import h5d, h5p, h5s, h5t
+from torch.nn.utils.rnn import pad_sequence
+
+from hebtorch.data.hdf5 import TableFile
+from hebtorch.geometry import dlt, transfer_error
+from hebtorch.ransac import Result
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike, atomic_path, check_version
+
+VERSION = 1
+_VERSION_KEY = "hebtorch_version"
+
+
+def oracle(batch: Mapping[str, Any]) -> Result:
+    """The normalised DLT of each case's true inliers."""
+    inliers = batch["inliers"] & batch["mask"]
+    rows = batch["matches"][inliers][:, columns.POINTS].double().split(inliers.sum(-1).tolist())
+    points = pad_sequence(list(rows), batch_first=True, padding_value=torch.nan)
+    H, success = dlt(points[..., columns.POINT1], points[..., columns.POINT2])
+    return Result(torch.where(success[:, None, None], H, torch.nan), inliers, success)
+
+
+class StoredHomographies:
+    """Reads ``<scene>/<pair>`` from an HDF5 file. A pair that it lacks is a failure."""
+
+    def __init__(self, file: PathLike, threshold: float) -> None:
+        self.tables, self.threshold = TableFile(file), threshold
+        # Files from elsewhere have no version.
+        check_version(self.tables.attribute(_VERSION_KEY) or 1, VERSION, file)
+
+    def count_missing(self, ids: list[tuple[str, str]]) -> int:
+        missing = sum(not self._has(scene, name) for scene, name in ids)
+        if missing == len(ids):
+            raise InputError(
+                f"{self.tables.path} holds none of these pairs, such as {'/'.join(ids[0])}. "
+                "Check the split, and store each 3×3 at <scene>/<pair>."
+            )
+        return missing
+
+    def _has(self, scene: str, name: str) -> bool:
+        return _group(scene) in self.tables and f"{_group(scene)}/{name}" in self.tables
+
+    def _read(self, scene: str, name: str) -> np.ndarray:
+        if not self._has(scene, name):
+            return np.full((3, 3), np.nan)
+        key = f"{_group(scene)}/{name}"
+        if (H := self.tables.read(key, 9)).shape != (3, 3):
+            raise self.tables.fault(key, f"has shape {H.shape}", "Store a 3×3 matrix.")
+        return H
+
+    def __call__(self, batch: Mapping[str, Any]) -> Result:
+        points = batch["matches"]
+        found = np.array(list(map(self._read, batch["scene"], batch["name"])))
+        H = torch.from_numpy(found).to(points.device)
+        success = H.isfinite().all(-1).all(-1) & (H != 0).any(-1).any(-1)
+        errors = transfer_error(H, points[..., columns.POINT1], points[..., columns.POINT2])
+        return Result(H, (errors <= self.threshold) & batch["mask"], success)
+
+
+def _group(scene: str) -> str:
+    """HDF5 gives a meaning to slashes and to a lone dot."""
+    return "%2E" if scene == "." else scene.replace("/", "%2F")
+
+
+def write_homographies(path: PathLike, ids: Iterable[tuple[str, str]], H: np.ndarray) -> None:
+    """One 3×3 dataset at ``<scene>/<pair>`` for each of (B, 3, 3)."""
+    # The low-level calls are several times as fast as ``create_dataset``.
+    space, layout = h5s.create_simple((3, 3)), h5p.create(h5p.DATASET_CREATE)
+    layout.set_layout(h5d.COMPACT)
+    groups: dict[str, Any] = {}
+    with (
+        atomic_path(path) as partial,
+        partial.open("w+b") as stream,
+        h5py.File(stream, "w", libver=("v108", "v108")) as file,
+    ):
+        file.attrs[_VERSION_KEY] = VERSION
+        for (scene, name), matrix in zip(ids, np.ascontiguousarray(H), strict=True):
+            if scene not in groups:
+                groups[scene] = file.create_group(_group(scene))
+            key = name.encode(errors="surrogateescape")
+            dataset = h5d.create(groups[scene].id, key, h5t.IEEE_F64LE, space, layout)
+            dataset.write(h5s.ALL, h5s.ALL, matrix, h5t.NATIVE_DOUBLE)
