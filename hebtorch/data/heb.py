@@ -27,7 +27,7 @@ class HEB(Cases):
 
     Args:
         root: the dataset's root, one of its split folders, or one scene file.
-        split: ``train`` or ``test``. By default the one that ``root`` or ``scenes`` imply, or train.
+        split: ``train`` or ``test``. By default what ``root`` or ``scenes`` imply, or train.
         scenes: names in any letter case; by default all of the split.
         transform: called on each item.
         config_path: a ``dataset_configuration.yaml``; by default the root's, or HEB's scene list.

@@ -1,0 +1,208 @@
+"""Maximum-likelihood homographies and first-order covariances, with noise in both images.
+
+This is the Gauss-Helmert model. All of it works in float64 on conditioned coordinates, with H as
+a row-major unit vector, and never reads a value back to the host.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hebtorch.geometry.linear import normalise_points
+from hebtorch.geometry.mapping import adjugate, homogeneous, unit_norm
+
+# Convergence is linear, at a rate of about the noise over the points' spread.
+ITERATIONS = 5
+# Allowed excess of the final cost over the first, which is exact to first order only.
+_COST_TOLERANCE = 1.05
+# A Cholesky pivot this far below the largest means that the points do not determine H.
+_LEAST_PIVOT = 1e-6
+# A symmetric 3×3 matrix from its six distinct entries.
+_SYMMETRIC = (0, 1, 2, 1, 3, 4, 2, 4, 5)
+
+# The entries xx, xy and yy of a symmetric 2×2 matrix for each match.
+Symmetric = tuple[Tensor, Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Conditioned (..., N, 2) points, with the (..., N) variance of their coordinates.
+
+    ``used`` is one or zero; ``map1`` and ``map2`` (..., 3, 3) take pixels to these coordinates.
+    """
+
+    points1: Tensor
+    points2: Tensor
+    variance1: Tensor
+    variance2: Tensor
+    used: Tensor
+    map1: Tensor
+    map2: Tensor
+
+    @classmethod
+    def of(
+        cls, points1: Tensor, points2: Tensor, mask: Tensor | None, weights: Tensor | None
+    ) -> "Observations":
+        """From pixels and (..., N, 2) inverse variances. Rows that are not finite are not used."""
+        points = torch.cat([points1, points2], -1).double()
+        used = points.isfinite().all(-1)
+        if mask is not None:
+            used = used & mask.bool()
+        if weights is not None:
+            used = used & ((weights > 0) & weights.isfinite()).all(-1)
+        points = torch.where(used[..., None], points, 0.0)
+        moved1, map1 = normalise_points(points[..., :2], used)
+        moved2, map2 = normalise_points(points[..., 2:], used)
+        ones = used.double()
+        moved1, moved2 = moved1 * ones[..., None], moved2 * ones[..., None]
+        return cls(moved1, moved2, ones, ones, ones, map1, map2).weighted(weights)
+
+    def weighted(self, weights: Tensor | None) -> "Observations":
+        """The same points with other inverse variances in pixels; None stands for one pixel."""
+        first, second = (
+            m[..., 0, :1].square().expand_as(self.used) for m in (self.map1, self.map2)
+        )
+        if weights is not None:
+            weights = torch.where(self.used[..., None] > 0, weights.double(), 1.0)
+            first, second = first / weights[..., 0], second / weights[..., 1]
+        return replace(self, variance1=first, variance2=second)
+
+    @property
+    def redundancy(self) -> Tensor:
+        return 2 * self.used.sum(-1) - 8
+
+    def conditioned(self, H: Tensor) -> Tensor:
+        """A homography in pixels, at unit norm in these coordinates."""
+        return unit_norm(self.map2 @ H.double() @ adjugate(self.map1))
+
+    def in_pixels(self, H: Tensor) -> Tensor:
+        return unit_norm(adjugate(self.map2) @ H @ self.map1)
+
+    def covariance_in_pixels(self, H: Tensor, covariance: Tensor) -> Tensor:
+        """Carry the (..., 9, 9) covariance of a conditioned H over to ``in_pixels(H)``."""
+        left = adjugate(self.map2)
+        linear = (left[..., :, None, :, None] * self.map1.mT[..., None, :, None, :]).flatten(-2)
+        linear = linear.flatten(-3, -2)
+        image = linear @ H.flatten(-2)[..., None]
+        squared_norm = image.mT @ image
+        jacobian = (linear - image @ (image.mT @ linear) / squared_norm) / squared_norm.sqrt()
+        carried = jacobian @ covariance @ jacobian.mT
+        return (carried + carried.mT) / 2
+
+
+class Linearisation:
+    """The constraints x₂ = H(x₁), linearised at H and at ``anchors``, the corrected x₁."""
+
+    def __init__(self, seen: Observations, H: Tensor, anchors: Tensor | None = None) -> None:
+        self.seen, self.H = seen, H
+        anchors = seen.points1 if anchors is None else anchors
+        self._rays = homogeneous(anchors).mT
+        x, y, depth = (H @ self._rays).unbind(-2)
+        self._inverse_depth = z = 1 / torch.where(seen.used > 0, depth, 1.0)
+        self._mapped = x, y = x * z, y * z
+        h = H.flatten(-2)[..., None].unbind(-2)
+        a, b = (h[0] - x * h[6]) * z, (h[1] - x * h[7]) * z
+        c, d = (h[3] - y * h[6]) * z, (h[4] - y * h[7]) * z
+        self._affinity = a, b, c, d
+        dx, dy = (seen.points1 - anchors).unbind(-1)
+        x2, y2 = seen.points2.unbind(-1)
+        self._misfit = x2 - x - a * dx - b * dy, y2 - y - c * dx - d * dy
+        self._weight = _inverse(self._noise(seen), seen.used)
+        u, v, one = self._rays.unbind(-2)
+        self._moments = torch.stack([u * u, u * v, u, v * v, v, one], -2)
+
+    def _noise(self, seen: Observations) -> Symmetric:
+        """The covariance of each match's misfit."""
+        a, b, c, d = self._affinity
+        first, second = seen.variance1, seen.variance2
+        return (
+            second + first * (a * a + b * b),
+            first * (a * c + b * d),
+            second + first * (c * c + d * d),
+        )
+
+    def _normal_matrix(self, weight: Symmetric) -> Tensor:
+        """Σ JᵀWJ, (..., 9, 9), where J = [I | −H(x)] ⊗ xᵀ / depth."""
+        xx, xy, yy = (entry * self._inverse_depth.square() for entry in weight)
+        x, y = self._mapped
+        xz, yz = -(xx * x + xy * y), -(xy * x + yy * y)
+        sums = torch.stack([xx, xy, xz, yy, yz, -(xz * x + yz * y)], -2) @ self._moments.mT
+        blocks = (
+            sums[..., _SYMMETRIC, :][..., _SYMMETRIC].unflatten(-1, (3, 3)).unflatten(-3, (3, 3))
+        )
+        return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)
+
+    def _pseudo_inverse(self, weight: Symmetric) -> Tensor:
+        """Of the normal matrix, whose null vector is H. NaN where its rank is under eight."""
+        normal = self._normal_matrix(weight)
+        h = self.H.flatten(-2)
+        gauge = h[..., :, None] * h[..., None, :]
+        level = normal.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+        factor, failed = torch.linalg.cholesky_ex(normal / level + gauge)
+        pivots = factor.diagonal(dim1=-2, dim2=-1)
+        regular = ((failed == 0) & (pivots.amin(-1) > _LEAST_PIVOT))[..., None, None]
+        identity = torch.eye(9, dtype=h.dtype, device=h.device)
+        root = torch.linalg.solve_triangular(
+            torch.where(regular, factor, identity), identity, upper=False
+        )
+        return torch.where(regular, (root.mT @ root - gauge) / level, torch.nan)
+
+    def cost(self) -> Tensor:
+        """Ω, (...): the weighted sum of the squared corrections to all coordinates."""
+        weighted_x, weighted_y = _apply(self._weight, *self._misfit)
+        return (weighted_x * self._misfit[0] + weighted_y * self._misfit[1]).sum(-1)
+
+    def step(self) -> "Linearisation":
+        """One Gauss-Newton step in H and in the corrected points."""
+        (x, y), z = self._mapped, self._inverse_depth
+        pull_x, pull_y = (part * z for part in _apply(self._weight, *self._misfit))
+        gradient = torch.stack([pull_x, pull_y, -(pull_x * x + pull_y * y)], -2) @ self._rays.mT
+        change = (self.covariance() @ gradient.flatten(-2)[..., None]).reshape(self.H.shape)
+        dx, dy, dz = (change @ self._rays).unbind(-2)
+        left = self._misfit[0] - (dx - x * dz) * z, self._misfit[1] - (dy - y * dz) * z
+        pull_x, pull_y = (part * self.seen.variance1 for part in _apply(self._weight, *left))
+        a, b, c, d = self._affinity
+        correction = torch.stack([a * pull_x + c * pull_y, b * pull_x + d * pull_y], -1)
+        return Linearisation(self.seen, unit_norm(self.H + change), self.seen.points1 + correction)
+
+    def covariance(self) -> Tensor:
+        """Of the maximum-likelihood H: (..., 9, 9), of rank eight."""
+        return self._pseudo_inverse(self._weight)
+
+    def algebraic_covariance(self) -> Tensor:
+        """Of the normalised DLT, whose residuals are the misfits times the depth."""
+        weight = self.seen.used / self._inverse_depth.square()
+        return self._sandwich((weight, torch.zeros_like(weight), weight))
+
+    def unweighted_covariance(self) -> Tensor:
+        """Of the fit that takes all keypoints to be equally precise, when they are not."""
+        return self._sandwich(_inverse(self._noise(self.seen.weighted(None)), self.seen.used))
+
+    def _sandwich(self, weight: Symmetric) -> Tensor:
+        noise = self._noise(self.seen)
+        xx, xy = _apply(weight, *_apply(noise, weight[0], weight[1]))
+        _, yy = _apply(weight, *_apply(noise, weight[1], weight[2]))
+        bread = self._pseudo_inverse(weight)
+        return bread @ self._normal_matrix((xx, xy, yy)) @ bread
+
+
+def maximise_likelihood(seen: Observations, H: Tensor) -> Linearisation:
+    """Refine a conditioned H. It becomes NaN where it is undetermined or the steps diverge."""
+    state = Linearisation(seen, H)
+    allowed = _COST_TOLERANCE * state.cost() + 1e-9
+    for _ in range(ITERATIONS):
+        state = state.step()
+    state.H = torch.where((state.cost() <= allowed)[..., None, None], state.H, torch.nan)
+    return state
+
+
+def _inverse(matrix: Symmetric, factor: Tensor) -> Symmetric:
+    xx, xy, yy = matrix
+    scale = factor / (xx * yy - xy * xy)
+    return yy * scale, -xy * scale, xx * scale
+
+
+def _apply(matrix: Symmetric, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    xx, xy, yy = matrix
+    return xx * x + xy * y, xy * x + yy * y
