@@ -1,0 +1,47 @@
+"""Plane detection on a synthetic cloud: known planes, and as many points again as clutter.
+
+python benchmarks/builder_planes.py [POINTS]
+"""
+
+import resource
+import sys
+import time
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hebtorch.builder.planes import TOLERANCE_PER_DEPTH, default_min_points, find_planes
+
+PLANES, DEPTH = 12, 20.0
+TOLERANCE = TOLERANCE_PER_DEPTH * DEPTH
+
+
+def make_cloud(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points, and the normals and centres of square patches with 0.8% to 11% of them each."""
+    shares = np.geomspace(1, 14, PLANES)
+    frames = Rotation.random(PLANES, rng).as_matrix()
+    centres = rng.uniform(-6, 6, (PLANES, 3))
+    parts = [rng.uniform(-10, 10, (count // 2, 3))]
+    for share, frame, centre in zip(shares / shares.sum() / 2, frames, centres, strict=True):
+        local = rng.uniform(-1, 1, (round(share * count), 3)) * rng.uniform(1, 4)
+        local[:, 2] = rng.normal(0, TOLERANCE / 3, len(local))
+        parts.append(local @ frame + centre)
+    return np.concatenate(parts), frames[:, 2], centres
+
+
+def main(count: int) -> bool:
+    points, normals, centres = make_cloud(count, np.random.default_rng(0))
+    start = time.perf_counter()
+    planes, _ = find_planes(points, TOLERANCE, default_min_points(len(points)))
+    seconds = time.perf_counter() - start
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    angles = np.degrees(np.arccos(np.abs(normals @ planes[:, :3].T).clip(max=1)))
+    through_centre = np.abs(centres @ planes[:, :3].T + planes[:, 3]) < TOLERANCE
+    worst = np.where(through_centre, angles, np.inf).min(1, initial=np.inf).max()
+    print(f"{len(points):,} points: {len(planes)} planes of {PLANES}, worst normal {worst:.3f}°")
+    print(f"{seconds:.1f} s, peak memory {gigabytes:.2f} GB")
+    return len(planes) == PLANES and worst < 1 and seconds < 60 and gigabytes < 2
+
+
+if __name__ == "__main__":
+    sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 1_000_000) else "Target missed.")

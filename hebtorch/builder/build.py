@@ -1,0 +1,181 @@
+"""The whole build: model, planes, pairs, matches, cases, files."""
+
+import math
+import warnings
+from collections import Counter
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from hebtorch import __version__
+from hebtorch.builder import cases, pairs, pictures, plane_file, planes
+from hebtorch.builder.matcher import Matcher
+from hebtorch.builder.options import BuildOptions
+from hebtorch.builder.photo_folder import PhotoFolder
+from hebtorch.builder.reconstruction import Reconstruction, read_reconstruction
+from hebtorch.builder.scale import Scale, measure_scale
+from hebtorch.builder.sfm import reconstruct
+from hebtorch.builder.views import View, make_views
+from hebtorch.data.catalogue import SECTIONS, checked_scale
+from hebtorch.data.writer import SceneWriter, _check_name, write_scene
+from hebtorch.features.detection import Detector
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.files import PathLike, write_json
+from hebtorch.support.progress import progress, say
+
+_RECORD_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Funnel:
+    """How many candidates there were, and how many each rule rejected, in the rules' order."""
+
+    what: str
+    candidates: int
+    rejected: dict[str, int]
+
+    def __str__(self) -> str:
+        kept = self.candidates - sum(self.rejected.values())
+        lines = [f"{count:>10,}  rejected: {rule}" for rule, count in self.rejected.items()]
+        return "\n".join([f"{self.candidates:>10,}  {self.what}", *lines, f"{kept:>10,}  kept"])
+
+
+@dataclass(frozen=True)
+class Built:
+    """``path`` is the HEB scene, and ``folder`` holds the Pi3D side."""
+
+    path: Path
+    folder: Path
+    scene: plane_file.PlanarScene
+    scale: Scale
+    funnels: tuple[Funnel, Funnel]
+
+
+def build(
+    images: PathLike,
+    model: PathLike | None,
+    name: str,
+    root: PathLike,
+    options: BuildOptions,
+    *,
+    split: str = "train",
+    scale: float | None = None,
+    distances: PathLike | None = None,
+    device: torch.device | str = "cpu",
+) -> Built:
+    """Build a scene into ``root``, replacing one of that name. Arguments are the command's."""
+    _check_name(name, "scene")
+    split = choose(split, SECTIONS, "split")
+    metric = Scale(checked_scale(scale, "--scale"))
+    photos = PhotoFolder(images)
+    matcher = Matcher(photos, Detector(options.detector, options.max_keypoints, device))
+    folder = Path(root).expanduser() / plane_file.FOLDER / name
+    if model is None:
+        model = folder / "sparse"
+        if not model.exists() and (scale is not None or distances is not None):
+            warnings.warn(
+                "A new reconstruction has arbitrary units, so the scene is left unscaled. "
+                f"Measure the model in {model}, then build again with its scale.",
+                stacklevel=2,
+            )
+            metric, distances = Scale(math.nan), None
+        reconstruct(photos.folder, model, options.seed)
+    source = read_reconstruction(model)
+    photos.check(source.photos)
+    if distances is not None:
+        metric = measure_scale(distances, source)
+
+    found, labels = _find_planes(source, options)
+    scene = plane_file.PlanarScene(source, found, labels, np.zeros(len(found), int), metric.value)
+    views = make_views(source.photos, options)
+    chosen, pair_funnel = _choose_pairs(views, scene, options)
+    with write_scene(root, name, split, metric.value) as writer:
+        case_funnel = _write_cases(writer, matcher, views, chosen, scene, options.inlier_threshold)
+        pictures.write_overlays(folder, scene, photos)
+        pictures.write_cloud(folder / "planes.ply", scene)
+        plane_file.write_planes(folder / plane_file.FILE_NAME, scene)
+        record = {
+            "version": _RECORD_VERSION,
+            "hebtorch": __version__,
+            "options": asdict(options),
+            "scale": asdict(metric),
+            "pairs": asdict(pair_funnel),
+            "cases": asdict(case_funnel),
+            "views": {v.name: {"photo": v.photo.name, **asdict(v.framing)} for v in views},
+        }
+        write_json(folder / "build.json", record)
+    return Built(writer.path, folder, scene, metric, (pair_funnel, case_funnel))
+
+
+def _find_planes(model: Reconstruction, options: BuildOptions) -> tuple[np.ndarray, np.ndarray]:
+    tolerance = options.plane_tolerance or planes.TOLERANCE_PER_DEPTH * model.median_depth()
+    min_points = options.min_plane_points or planes.default_min_points(len(model.points))
+    rule = f"{min_points:,} of the {len(model.points):,} points within {tolerance:.3g} units"
+    say(f"Looking for planes with {rule}")
+    found, labels = planes.find_planes(model.points, tolerance, min_points, options.seed)
+    if not len(found):
+        raise InputError(
+            f"The scene has no plane with {rule} that stands out from the points around it. "
+            "If it has flat surfaces, raise --plane_tolerance or lower --min_plane_points."
+        )
+    return found, labels
+
+
+def _choose_pairs(
+    views: list[View], scene: plane_file.PlanarScene, options: BuildOptions
+) -> tuple[pairs.Pairs, Funnel]:
+    sharing = pairs.shared_planes(views, scene.model.points, scene.labels)
+    wide = pairs.wide_pairs(sharing, views, scene.model.points, options.min_angle)
+    chosen = pairs.cap_pairs(wide, options.max_pairs, options.seed)
+    total = math.comb(len(scene.model.photos), 2) * max(1, options.reframe) ** 2
+    rejected = {
+        f"no plane with over {pairs.SHARED_POINTS} points in both": total - len(sharing),
+        "under --min_angle": len(sharing) - len(wide),
+        "over --max_pairs": len(wide) - len(chosen),
+    }
+    funnel = Funnel("image pairs", total, rejected)
+    if not chosen:
+        raise InputError(
+            f"No image pair is left to match:\n{funnel}\n"
+            "Give photos that overlap more, raise --min_crop or lower --min_angle."
+        )
+    return chosen, funnel
+
+
+def _write_cases(
+    writer: SceneWriter,
+    matcher: Matcher,
+    views: list[View],
+    chosen: pairs.Pairs,
+    scene: plane_file.PlanarScene,
+    threshold: float,
+) -> Funnel:
+    """Match the pairs and write their cases, counting them in ``scene.cases``."""
+    used = sorted({index for pair in chosen for index in pair})
+    with progress("Detecting features", len(used)) as advance:
+        for index in used:
+            matcher.add(views[index])
+            advance(1)
+    rejected = Counter(dict.fromkeys(cases.RULES, 0))
+    with progress("Matching pairs", len(chosen)) as advance:
+        for (i, j), numbers in chosen.items():
+            first, second = views[i], views[j]
+            shared = {number: scene.planes[number] for number in numbers}
+            matches = matcher.match(first, second)
+            for case in cases.make_cases(first, second, matches, shared, threshold, rejected):
+                for view in (first, second):
+                    writer.add_image(view.name, view.K, view.framing.size)
+                writer.add_case(first.name, second.name, *case)
+                scene.cases[case.plane] += 1
+            advance(1)
+    if matcher.reused:
+        say(f"{matcher.reused:,} of {len(used) + len(chosen):,} images and pairs were in the cache")
+    funnel = Funnel("planes in those pairs", sum(map(len, chosen.values())), dict(rejected))
+    if not writer.count:
+        raise InputError(
+            f"No plane gives an estimatable homography:\n{funnel}\n"
+            "Check that the model is of these photos, or raise --inlier_threshold or --max_pairs."
+        )
+    return funnel

@@ -1,0 +1,71 @@
+"""Planes to look at: a coloured point cloud, and overlays on the photos."""
+
+import colorsys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from hebtorch.builder.photo_folder import PhotoFolder
+from hebtorch.builder.plane_file import PlanarScene
+from hebtorch.builder.plane_maps import plane_maps
+from hebtorch.builder.reconstruction import Photo
+from hebtorch.support.files import atomic_path
+
+_OVERLAYS = 6
+_OVERLAY_SIZE = (1200, 1200)
+_GREY = (128, 128, 128)
+_GOLDEN_TURN = 0.381966
+
+
+def _palette(scene: PlanarScene) -> np.ndarray:
+    """(P + 1, 3) uint8. Planes without a case are grey, as is the last row, for the label -1."""
+    colours = np.full((len(scene.planes) + 1, 3), _GREY, np.uint8)
+    for rank, plane in enumerate(np.flatnonzero(scene.cases)):
+        brightness = 255 if rank // 8 % 2 == 0 else 170
+        colours[plane] = colorsys.hsv_to_rgb((0.58 + rank * _GOLDEN_TURN) % 1, 0.9, brightness)
+    return colours
+
+
+def write_cloud(path: Path, scene: PlanarScene) -> None:
+    """A binary PLY file of the model's points, each with its plane's colour and number."""
+    fields = [("position", "<f8", 3), ("colour", "u1", 3), ("plane", "<i4")]
+    vertices = np.empty(len(scene.labels), fields)
+    vertices["position"], vertices["plane"] = scene.model.points, scene.labels
+    vertices["colour"] = _palette(scene)[scene.labels]
+    properties = ["double x", "double y", "double z", "uchar red", "uchar green", "uchar blue"]
+    header = [
+        "ply",
+        "format binary_little_endian 1.0",
+        f"element vertex {len(vertices)}",
+        *(f"property {entry}" for entry in [*properties, "int plane"]),
+        "end_header\n",
+    ]
+    with atomic_path(path) as partial:
+        partial.write_bytes("\n".join(header).encode() + vertices.tobytes())
+
+
+def write_overlays(folder: Path, scene: PlanarScene, photos: PhotoFolder) -> None:
+    """Draw the planes on a few photos, spread evenly over those that see any."""
+    showing = [photo for photo in scene.model.photos if len(scene.visible_planes(photo))]
+    chosen = np.linspace(0, len(showing) - 1, min(_OVERLAYS, len(showing))).round().astype(int)
+    for stale in folder.glob("overlay-?.jpg"):
+        stale.unlink()
+    for number, index in enumerate(chosen, 1):
+        picture = _overlay(scene, showing[index], photos.read(showing[index]))
+        with atomic_path(folder / f"overlay-{number}.jpg") as partial:
+            picture.save(partial, quality=90)
+
+
+def _overlay(scene: PlanarScene, photo: Photo, grey: np.ndarray) -> Image.Image:
+    labels, _ = plane_maps(scene, photo)
+    colours = _palette(scene)
+    blended = grey[..., None] // 2 + colours[labels] // 2
+    picture = Image.fromarray(np.where(labels[..., None] >= 0, blended, grey[..., None]))
+    picture.thumbnail(_OVERLAY_SIZE)
+    draw = ImageDraw.Draw(picture)
+    style = {"font_size": 18, "stroke_width": 2, "stroke_fill": "black"}
+    draw.text((8, 6), photo.name, "white", **style)
+    for row, plane in enumerate(scene.visible_planes(photo), 1):
+        draw.text((8, 6 + 22 * row), f"plane {plane}", tuple(colours[plane]), **style)
+    return picture

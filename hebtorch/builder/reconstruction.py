@@ -1,0 +1,108 @@
+"""Reading a COLMAP model."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hebtorch.builder.cameras import Camera, load_pycolmap
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike
+
+_PARTS = ("cameras", "images", "points3D")
+
+
+@dataclass(frozen=True)
+class Photo:
+    """A registered photo.
+
+    Attributes:
+        name: Its path within the folder of photos.
+        pose: 3×4 [R|t], world to camera.
+        seen: The rising indices of the points that it observes.
+    """
+
+    name: str
+    camera: Camera
+    pose: np.ndarray
+    seen: np.ndarray
+
+    def to_camera(self, points: np.ndarray) -> np.ndarray:
+        """(N, 3) points from the world's frame to the camera's."""
+        return points @ self.pose[:, :3].T + self.pose[:, 3]
+
+    def planes_to_camera(self, planes: np.ndarray) -> np.ndarray:
+        """(P, 4) planes (n, d), with n·X + d = 0, from the world's frame to the camera's."""
+        normals = planes[:, :3] @ self.pose[:, :3].T
+        return np.column_stack([normals, planes[:, 3] - normals @ self.pose[:, 3]])
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """(N, 3) points with COLMAP's rising (N,) ids, and the photos in the order of their names."""
+
+    points: np.ndarray
+    point_ids: np.ndarray
+    photos: list[Photo]
+
+    def median_depth(self) -> float:
+        """The median distance from a camera to a point that it sees."""
+        seen = (photo.to_camera(self.points[photo.seen]) for photo in self.photos)
+        return float(np.median(np.concatenate([np.linalg.norm(part, axis=1) for part in seen])))
+
+
+def read_reconstruction(folder: PathLike) -> Reconstruction:
+    """Read the text or binary model in ``folder``, or the only one in a folder just below it."""
+    place = _find_model(Path(folder).expanduser())
+    try:
+        model = load_pycolmap().Reconstruction(place)
+        point_ids = np.array(sorted(model.point3D_ids()), np.int64)
+        points = np.empty((len(point_ids), 3))
+        for row, point_id in enumerate(point_ids.tolist()):
+            points[row] = model.point3D(point_id).xyz
+        photos = [_photo(image, point_ids) for image in model.images.values() if image.has_pose]
+    except InputError:
+        raise
+    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+        raise InputError(
+            f"The COLMAP model in {place} is damaged ({error}). Export it from COLMAP again."
+        ) from error
+    if len(photos) < 2 or not any(len(photo.seen) for photo in photos):
+        raise InputError(
+            f"The model in {place} has {len(photos)} registered photos and {len(points)} points. "
+            "Give one with two or more photos and the points triangulated from them."
+        )
+    return Reconstruction(points, point_ids, sorted(photos, key=lambda photo: photo.name))
+
+
+def _photo(image: Any, point_ids: np.ndarray) -> Photo:
+    source = image.camera
+    camera = Camera(source.model.name, (source.width, source.height), tuple(source.params))
+    observed = np.unique([point.point3D_id for point in image.get_observation_points2D()])
+    seen = np.searchsorted(point_ids, observed).clip(max=len(point_ids) - 1)
+    if len(observed) and (not len(point_ids) or (point_ids[seen] != observed).any()):
+        raise ValueError(f"{image.name} observes points that points3D lacks")
+    return Photo(image.name, camera, np.array(image.cam_from_world().matrix()), seen)
+
+
+def _holds_model(folder: Path) -> bool:
+    return any(
+        all((folder / f"{part}{suffix}").is_file() for part in _PARTS)
+        for suffix in (".bin", ".txt")
+    )
+
+
+def _find_model(folder: Path) -> Path:
+    if _holds_model(folder):
+        return folder
+    found = sorted(filter(_holds_model, [*folder.glob("*"), *folder.glob("sparse/*")]))
+    if len(found) > 1:
+        listing = ", ".join(map(str, found))
+        raise InputError(f"{folder} holds several COLMAP models. Name one of: {listing}.")
+    if not found:
+        raise InputError(
+            f"No COLMAP model in {folder}. Name the folder that holds cameras, images and "
+            "points3D (.bin or .txt), or leave out --model to reconstruct the photos."
+        )
+    return found[0]

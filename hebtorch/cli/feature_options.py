@@ -1,0 +1,21 @@
+"""The flags of the commands that detect and match features."""
+
+import argparse
+
+from hebtorch.builder.options import BuildOptions
+
+
+def add_feature_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--detector",
+        default=BuildOptions.detector,
+        help="%(default)s (default), or a class path: kornia.feature.SIFTFeatureScaleSpace",
+    )
+    parser.add_argument(
+        "--max_keypoints",
+        type=int,
+        default=BuildOptions.max_keypoints,
+        metavar="N",
+        help="in a photo (default: %(default)s)",
+    )
+    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
