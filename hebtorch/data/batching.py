@@ -24,7 +24,7 @@ def collate(items: Sequence[Item]) -> dict[str, Any]:
     """
     if not items:
         raise InputError("Cannot collate an empty list. Give at least one item.")
-    counts = [len(item["matches"]) for item in items]
+    counts = [item["matches"].shape[0] for item in items]
     batch: dict[str, Any] = {}
     for key in items[0]:
         if key == "validation":

@@ -20,7 +20,7 @@ from hebtorch.support.files import PathLike, cache_folder
 from hebtorch.support.progress import progress
 
 # Part of the folder's name: raise it whenever the generator changes.
-_VERSION = 1
+_VERSION = 2
 SCENES = {"train": ("Synthetic_A", "Synthetic_B"), "test": ("Synthetic_C", "Synthetic_D")}
 _CASES_PER_SCENE = 100
 # HEB keeps a case only if it has this many inliers and they give the pose this well.

@@ -18,7 +18,7 @@ METRES_PER_UNIT = 15.0
 
 _TYPICAL_SIZE = 3.2
 # Per keypoint: pixels at the typical size, degrees, and the logarithm of the size.
-_POSITION_NOISE, _ANGLE_NOISE, _SIZE_NOISE = 0.5, 6.0, 0.1
+_POSITION_NOISE, _ANGLE_NOISE, _SIZE_NOISE = 0.5, 4.0, 0.09
 _FRAMES = ((1200, 800), (1024, 768), (1400, 934), (800, 1200))
 _ATTEMPTS = 200
 
@@ -184,7 +184,9 @@ def _right_matches(
     seen = (mapped[:, 2] > 0) & (area > 0.05) & ((points2 >= 0) & (points2 < frame2)).all(1)
     count = int(seen.sum())
     angle1 = rng.uniform(0, 2 * np.pi, count)
-    x, y = affinity[seen, :, 0].T * np.cos(angle1) + affinity[seen, :, 1].T * np.sin(angle1)
+    # SIFT's angle is that of a gradient, which moves by the inverse transpose of the affinity.
+    a, b, c, d = affinity[seen].reshape(-1, 4).T
+    x, y = d * np.cos(angle1) - c * np.sin(angle1), a * np.sin(angle1) - b * np.cos(angle1)
     angles = np.degrees([angle1, np.arctan2(y, x)]).T
     sizes = _sizes(rng, count, _TYPICAL_SIZE)[:, None] * area[seen, None] ** [-0.25, 0.25]
     spread = noise * _POSITION_NOISE * np.sqrt(sizes / _TYPICAL_SIZE).repeat(2, 1)

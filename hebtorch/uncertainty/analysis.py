@@ -116,7 +116,7 @@ def _pools(items: Iterable[Item]) -> Iterator[list[Item]]:
     rows = 0
     for item in items:
         pool.append(item)
-        rows += len(item["matches"])
+        rows += item["matches"].shape[0]
         if len(pool) == _POOL_CASES or rows >= _POOL_ROWS:
             yield pool
             pool, rows = [], 0

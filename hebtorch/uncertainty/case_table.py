@@ -14,6 +14,8 @@ from hebtorch.uncertainty.estimation import (
     variance_factor,
 )
 
+# Enough for the four decimals of the table.
+_STEPS = 3
 HOMOGRAPHIES = ("reference", "algebraic", "ml", "weighted_ml")
 COLUMNS = (
     "inliers",
@@ -48,8 +50,8 @@ def case_table(H: Tensor, matches: Tensor, mask: Tensor) -> Tensor:
     most = torch.where(used[..., None], sigmas, 0.0).amax((-2, -1))
 
     algebraic = algebraic_start(seen)
-    plain = maximise_likelihood(seen, algebraic)
-    weighted = maximise_likelihood(seen.weighted(weights), algebraic)
+    plain = maximise_likelihood(seen, algebraic, _STEPS)
+    weighted = maximise_likelihood(seen.weighted(weights), algebraic, _STEPS)
     fits = [H, *map(seen.in_pixels, (algebraic, plain.H, weighted.H))]
     squares = torch.where(used, squared_symmetric_error(torch.stack(fits), points1, points2), 0.0)
     shares = torch.where(used, 1 / sigmas.square().sum(-1), 0.0)

@@ -11,7 +11,7 @@ from hebtorch.uncertainty.case_table import HOMOGRAPHIES
 from hebtorch.uncertainty.keypoint_noise import ROTATIONS, SIZE_EDGES, Distribution, KeypointNoise
 from hebtorch.uncertainty.paper import PAPER
 
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#444444")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#444444", "#d55e00")
 _LEAST_MATCHES_IN_A_CELL = 20
 _NAMES = {
     "direct": "direction transfer",
@@ -19,6 +19,7 @@ _NAMES = {
     "qr_transposed": "QR of the transpose",
     "svd": "SVD",
     "logm": "matrix logarithm",
+    "gradient": "gradient transfer",
     "reference": "true H",
     "algebraic": "algebraic",
     "ml": "ML",
@@ -50,9 +51,8 @@ def _panels(rows: int, per_row: int) -> tuple[Figure, Sequence[Axes]]:
 
 
 def _beside_paper(value: float, key: str, unit: str = "") -> str:
-    if key not in PAPER:
-        return f"{value:.3g}{unit}"
-    return f"{value:.3g}{unit} (paper, on HEB: {PAPER[key][1]:.3g}{unit})"
+    measured = f"{value:.{3 if value < 5 else 1}f}{unit}"
+    return f"{measured} (paper, on HEB: {PAPER[key][1]:g}{unit})" if key in PAPER else measured
 
 
 def _histogram(
@@ -70,7 +70,9 @@ def _histogram(
         axes.stairs(merged, edges, fill=True, color=_COLOURS[0])
     else:
         # Curves that share a panel need not share their bins.
-        axes.plot((edges[1:] + edges[:-1]) / 2, merged / np.diff(edges), c=_COLOURS[curve], lw=1.2)
+        centres, density = (edges[1:] + edges[:-1]) / 2, merged / np.diff(edges)
+        # The logarithm's curve would hide the SVD's.
+        axes.plot(centres, density, c=_COLOURS[curve], lw=1.3, ls=":" if curve == 4 else "-")
     axes.set(xlabel=xlabel, ylabel="correspondences" if curve is None else "per degree")
     if whole and below[-1]:
         axes.set_yscale("log")
@@ -120,7 +122,7 @@ def _orientation(noise: KeypointNoise) -> Figure:
         for curve, name in enumerate(ROTATIONS):
             _histogram(axes, of[name], "true − measured rotation, degrees", whole, curve)
     labels = [f"{_NAMES[name]}: σ = {of[name].sigma:.1f}°" for name in ROTATIONS]
-    figure.legend(panels[1].lines, labels, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(panels[1].lines, labels, loc="outside lower center", ncols=3, frameon=False)
     _histogram(panels[2], of["condition"], "condition number of the local affinity")
     _histogram(panels[5], of["shear"], "shear magnitude")
     titles = (
@@ -169,8 +171,8 @@ def _residuals(table: Mapping[str, np.ndarray]) -> Figure:
                 axes.stairs(*np.histogram(values, bins), color=colour, lw=1.4, label=label)
         axes.set(xlabel=xlabel, ylabel="cases")
         if axes.patches:
-            axes.set_ylim(top=1.5 * axes.get_ylim()[1])
-            axes.legend(frameon=False, fontsize=9, title="mean", loc="upper left")
+            axes.set_ylim(top=1.2 * axes.get_ylim()[1])
+            axes.legend(frameon=False, fontsize=9, title="mean", loc="upper right")
         else:
             axes.set_axis_off()
     return figure

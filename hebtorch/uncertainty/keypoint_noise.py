@@ -13,7 +13,7 @@ from hebtorch.geometry.mapping import squared_symmetric_error
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError
 
-ROTATIONS = ("direct", "qr", "qr_transposed", "svd", "logm")
+ROTATIONS = ("direct", "qr", "qr_transposed", "svd", "logm", "gradient")
 # The condition number under which the paper's appendix measures angles.
 LOW_SHEAR_CONDITION = 1.2
 # Half-octave classes of keypoint size, in pixels; the outer ones are open-ended.
@@ -139,7 +139,10 @@ def keypoint_errors(H: Tensor, matches: Tensor, filters: Filters) -> dict[str, T
     angle1, angle2 = (matches[..., k].deg2rad() for k in (columns.ANGLE1, columns.ANGLE2))
     x, y = angle1.cos(), angle1.sin()
     direct = torch.atan2(c * x + d * y, a * x + b * y) - angle1
-    true = {"direct": direct} | {name: getattr(parts, name) for name in ROTATIONS[1:]}
+    # SIFT's angle is that of a gradient, which moves by the inverse transpose.
+    gradient = torch.atan2(a * y - b * x, d * x - c * y) - angle1
+    true = {"direct": direct, "gradient": gradient}
+    true |= {name: getattr(parts, name) for name in ROTATIONS if name not in true}
     turns = {name: _wrapped_degrees(angle - (angle2 - angle1)) for name, angle in true.items()}
     return {
         "residual": (squares / 8).sqrt(),

@@ -1,0 +1,57 @@
+"""Time `hebtorch uncertainty` on six million correspondences, beyond reading them.
+
+python benchmarks/uncertainty.py
+"""
+
+import itertools
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.uncertainty.analysis import Analysis
+from hebtorch.uncertainty.keypoint_noise import Filters
+from hebtorch.uncertainty.output import write_analysis
+
+CORRESPONDENCES = 6_000_000
+# Many small cases cost the most. These counts give about as many cases as HEB has.
+INLIER_COUNTS = (10, 11, 12, 13, 14, 16, 20, 24, 32, 56)
+
+
+def repeated(distinct):
+    """Full-size items that are already in memory, over and over under new names."""
+    sizes = [int(item["inliers"].sum()) for item in distinct]
+    total = 0
+    for number, (item, size) in enumerate(itertools.cycle(zip(distinct, sizes, strict=True))):
+        if total >= CORRESPONDENCES:
+            return
+        total += size
+        yield item | {"scene": f"Scene_{number // 25_000}", "name": f"case_{number}"}
+
+
+def main():
+    torch.set_num_threads(1)
+    distinct = [make_case(seed, inliers=count) for seed, count in enumerate(INLIER_COUNTS * 20)]
+    start = time.perf_counter()
+    analysis = Analysis(Filters())
+    analysis.add(repeated(distinct))
+    measured = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        summary = write_analysis(analysis, Path(folder), "synthetic", "test")
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    met = seconds < 60 and peak < 2 and summary["correspondences"] >= CORRESPONDENCES
+    print(
+        f"{summary['correspondences']:,} correspondences in {summary['cases']:,} cases, one thread: "
+        f"{seconds:.1f} s (under 60), of which {seconds - (measured - start):.1f} s for tables and "
+        f"figures; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
+    )
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

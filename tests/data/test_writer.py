@@ -1,0 +1,81 @@
+import errno
+import math
+
+import h5py
+import pytest
+import torch
+import yaml
+
+from hebtorch import HEB, InputError
+from hebtorch.data.synthetic import write_cases
+from hebtorch.data.writer import write_scene
+
+
+def add(writer, item, image1="a", image2="b"):
+    writer.add_image(image1, item["K1"], item["size1"])
+    writer.add_image(image2, item["K2"], item["size2"])
+    writer.add_case(image1, image2, 0, item["matches"], item["inliers"], item["pose"], item["H"])
+
+
+def test_round_trip(tmp_path, items):
+    write_cases(tmp_path, "2024", "test", items)
+    data = HEB(tmp_path)
+    assert (data.split, data.label, len(data)) == ("test", "synthetic", 5)
+    for expected in items:
+        item = data.case("2024", expected["name"])
+        assert all(torch.equal(item[k], v) for k, v in expected.items() if torch.is_tensor(v))
+
+
+@pytest.mark.parametrize("name", ["Wall", "updated_Wall", "Wall_homographies", "no", "a, b", "<é>"])
+def test_an_unscaled_compressed_scene_of_any_name(tmp_path, items, name):
+    with write_scene(tmp_path, name, compress=True) as writer:
+        add(writer, items[0], "é 1", "x_y")
+    item = HEB(tmp_path, scenes=name)[0]
+    assert (item["scene"], item["image1"], item["image2"]) == (name, "é 1", "x_y")
+    assert math.isnan(item["scale"])
+
+
+def test_the_configuration_keeps_what_was_there(tmp_path, items, write_plainly):
+    write_plainly(tmp_path / "train" / "Alamo_homographies.h5")
+    write_cases(tmp_path, "New", "train", items)
+    config = tmp_path / "dataset_configuration.yaml"
+    config.write_text(config.read_text() + "note: mine\n")
+    with write_scene(tmp_path, "New", scale=2.5) as writer:
+        add(writer, items[0])
+    assert [(s.name, s.scale) for s in HEB(tmp_path).scenes] == [("Alamo", 3.97745), ("New", 2.5)]
+    assert yaml.safe_load(config.read_text())["note"] == "mine"
+
+
+def test_a_failed_write_leaves_the_old_scene(tmp_path, items):
+    write_cases(tmp_path, "Wall", "train", items)
+    with pytest.raises(OSError, match="full"), write_scene(tmp_path, "Wall") as writer:
+        add(writer, items[0])
+        assert len(HEB(tmp_path)) == 5
+        raise OSError(errno.ENOSPC, "full")
+    assert len(HEB(tmp_path)) == 5
+    assert [file.name for file in (tmp_path / "train").iterdir()] == ["Wall_homographies.h5"]
+
+
+def test_a_newer_format_is_refused(tmp_path, items):
+    write_cases(tmp_path, "Wall", "train", items)
+    with h5py.File(tmp_path / "train" / "Wall_homographies.h5", "r+") as file:
+        file.attrs["hebtorch_format_version"] = 99
+    with pytest.raises(InputError, match="format version 99"):
+        HEB(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "pairs", "message"),
+    [
+        ("../Wall", [], "cannot name a scene"),
+        ("Wall", [], "no cases"),
+        ("Wall", [("a/b", "c")], "cannot name"),
+        ("Wall", [("a", "b"), ("a", "b")], "added before"),
+        ("Wall", [("a", "b_c"), ("c", "a_b")], "more than one pair"),
+    ],
+)
+def test_scenes_that_could_not_be_read_back_are_refused(tmp_path, items, name, pairs, message):
+    with pytest.raises(InputError, match=message), write_scene(tmp_path / "root", name) as writer:
+        for pair in pairs:
+            add(writer, items[0], *pair)
+    assert not list(tmp_path.rglob("*.h5"))

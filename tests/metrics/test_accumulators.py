@@ -1,0 +1,71 @@
+import datetime
+import multiprocessing
+
+import pytest
+import torch
+from torch import distributed
+
+from hebtorch import HomographyMAA, collate
+from hebtorch.data import LengthBatchSampler
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.metrics import MeanErrors, MedianErrors
+
+ITEMS = [make_case(n, matches=60, inliers=20) | {"scene": "aab\né"[n]} for n in range(5)]
+
+
+def estimates(indices):
+    batch = collate([ITEMS[index] for index in indices])
+    H = batch["H"].clone()
+    H[:, 0] += 2 * torch.tensor(indices)[:, None] * H[:, 2]
+    return H, torch.tensor(indices) != 3, batch
+
+
+def figures(batches):
+    values = {}
+    for metric in (HomographyMAA(per_scene=True), MeanErrors(), MedianErrors()):
+        for indices in batches:
+            metric.update(*estimates(indices))
+        values |= {name: value.item() for name, value in metric.compute().items()}
+    return values
+
+
+def test_batching_and_repeats_change_nothing():
+    whole = figures([range(5)])
+    assert figures([[4, 0], [0, 1, 2], [3, 3]]) == pytest.approx(whole, rel=1e-12)
+    assert 0 < whole["reprojection_maa"] < whole["a/reprojection_maa"] < 1
+    assert (whole["\n/pose_maa"], whole["failure_rate"]) == (0, 0.2)
+
+
+def test_forward_and_reset():
+    metric = HomographyMAA()
+    assert metric(*estimates([0]))["pose_maa"] == 1
+    assert metric(*estimates([3]))["pose_maa"] == 0
+    assert metric.compute()["pose_maa"] == 0.5
+    metric.reset()
+    metric.update(*estimates([3]))
+    assert metric.compute()["pose_maa"] == 0
+
+
+def on_rank(rank, store, queue):
+    limit = datetime.timedelta(seconds=300)
+    distributed.init_process_group("gloo", f"file://{store}", limit, world_size=2, rank=rank)
+    sampled = figures(list(LengthBatchSampler([60] * 5, 1)))
+    queue.put((sampled, figures([[n] for n in range(5)] if rank else [])))
+    distributed.destroy_process_group()
+
+
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+def test_five_pairs_on_two_ranks_and_on_one_of_two(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    context = multiprocessing.get_context("fork")
+    queue = context.Queue()
+    ranks = [
+        context.Process(target=on_rank, args=(rank, tmp_path / "store", queue), daemon=True)
+        for rank in range(2)
+    ]
+    for rank in ranks:
+        rank.start()
+    expected = figures([[n] for n in range(5)])
+    assert [queue.get(timeout=400) for _ in ranks] == [(expected, expected)] * 2
+    for rank in ranks:
+        rank.join()
