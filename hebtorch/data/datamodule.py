@@ -29,8 +29,9 @@ class _Batches(Sampler[list[int]]):
         self.chosen, self.inner, self.start = chosen, inner, start
 
     def __iter__(self) -> Iterator[list[int]]:
-        epoch, skipped = divmod(self.start or 0, len(self.inner))
-        for self.inner.epoch in [0] if self.start is None else itertools.count(epoch):
+        first, skipped = divmod(self.start or 0, len(self.inner))
+        for epoch in [0] if self.start is None else itertools.count(first):
+            self.inner.set_epoch(epoch)
             for batch in itertools.islice(self.inner, skipped, None):
                 yield self.chosen[batch].tolist()
             skipped = 0

@@ -80,7 +80,7 @@ class ACNe(Network):
         nn.init.zeros_(self.global_exit.weight)
 
     def score(self, inputs: Inputs) -> FilterOutput:
-        features = self.entry(torch.cat([inputs.points, inputs.extras], -1))
+        features = self.entry(inputs.channels())
         inner_logits = []
         for block in self.blocks:
             branch = features

@@ -117,7 +117,7 @@ class Stage(nn.Module):
         features = self.local(self.entry(channels, rows), rows)
         local_logits = self.local_exit(features)[..., 0].to(channels.dtype)
         weights = positive_part(local_logits.detach()) * rows.mask
-        mixed = _mix_globally(features, weights, rows, self.adjacency)
+        mixed = rows.fill(_mix_globally(features, weights, rows, self.adjacency))
         features = self.block(features + self.mixed(mixed, rows), rows)
         return features, local_logits, self.global_exit(features)[..., 0].to(channels.dtype)
 
@@ -175,8 +175,7 @@ class CLNet(Network):
         return [ratio, size2 / size1, (turn_in_degrees(matches) % 180).deg2rad()]
 
     def score(self, inputs: Inputs) -> FilterOutput:
-        channels = torch.cat([inputs.points, inputs.side, inputs.extras], -1)
-        _, *logits = self.first(channels, inputs.rows)
+        _, *logits = self.first(inputs.channels(), inputs.rows)
         if self.pruning:
             return self._prune(inputs, logits)
         log_probs = masked_log_softmax(logsigmoid(logits[1]), inputs.rows.mask)
@@ -190,13 +189,13 @@ class CLNet(Network):
 
         half, rows = _better_half(logits[1], inputs.rows)
         feedback = positive_part(torch.stack(logits, -1).detach())
-        channels = _take(torch.cat([inputs.points, feedback, inputs.extras], -1), half)
+        channels = rows.fill(_take(inputs.channels(feedback), half))
         features, *later = self.second(channels, rows)
         logits = logits + [spread(each, half, rows) for each in later]
 
         best, rows = _better_half(later[1], rows)
         quarter = half.gather(1, best)
-        last = self.exit(self.block(_take(features, best), rows)).to(channels.dtype)
+        last = self.exit(self.block(rows.fill(_take(features, best)), rows)).to(channels.dtype)
         logits.append(spread(last[..., 0], quarter, rows))
         log_weights = masked_log_softmax(logsigmoid(last[..., 0]) + last[..., 1], rows.mask)
         log_weights = spread(log_weights, quarter, rows)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import nn
 
 from hebtorch.filters.inputs import Inputs, Network
@@ -38,6 +37,6 @@ class CNe(Network):
         self.exit = nn.Linear(WIDTH, 1)
 
     def score(self, inputs: Inputs) -> FilterOutput:
-        features = self.entry(torch.cat([inputs.points, inputs.extras], -1))
+        features = self.entry(inputs.channels())
         logits = self.exit(self.blocks(features, inputs.rows))[..., 0]
         return FilterOutput(logits, logits=[logits], weights=[positive_part(logits)])

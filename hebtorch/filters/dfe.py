@@ -1,6 +1,7 @@
 """DFE: Ranftl and Koltun, "Deep Fundamental Matrix Estimation", ECCV 2018."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -100,13 +101,13 @@ class DFE(Network):
 
     def score(self, inputs: Inputs) -> FilterOutput:
         rows = inputs.rows
-        published = torch.cat([(inputs.points + 1) / 2, inputs.side], -1)
-        logits = [self.first(torch.cat([published, inputs.extras], -1), rows)]
+        shifted = replace(inputs, points=(inputs.points + 1) / 2)
+        logits = [self.first(shifted.channels(), rows)]
         log_weights = [masked_log_softmax(logits[0], rows.mask)]
         for _ in range(_ROUNDS - 1):
             weights = log_weights[-1].exp() * rows.mask
             feedback = torch.stack([weights, self.residuals(inputs.points, weights)], -1)
-            logits.append(self.later(torch.cat([published, feedback, inputs.extras], -1), rows))
+            logits.append(self.later(shifted.channels(feedback), rows))
             log_weights.append(masked_log_softmax(logits[-1], rows.mask))
         return FilterOutput(
             log_weights[-1].exp(),

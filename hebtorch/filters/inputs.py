@@ -28,6 +28,10 @@ class Inputs:
     extras: Tensor
     rows: Rows
 
+    def channels(self, *feedback: Tensor) -> Tensor:
+        """A stage's (B, N, C) input. The extras come last, so published weights can be widened."""
+        return self.rows.fill(torch.cat([self.points, self.side, *feedback, self.extras], -1))
+
 
 class Network(nn.Module):
     """What the six published networks share: their options, and the making of their inputs.

@@ -20,7 +20,14 @@ class Rows:
         dtype = torch.promote_types(dtype, torch.float32)
         self.mask = mask
         self.counts = mask.sum(-1).to(dtype)[:, None, None]
-        self.shares = mask[:, None, :] / self.counts.clamp(min=1)
+        averaged = mask[:, None, :] | (self.counts == 0)
+        self.shares = averaged.to(dtype) / averaged.sum(-1, keepdim=True)
+
+    def fill(self, features: Tensor) -> Tensor:
+        """Padding becomes a copy of a real row. Anything else could grow from layer to layer."""
+        first = self.mask.to(torch.uint8).argmax(-1)[:, None, None]
+        copied = features.detach().take_along_dim(first, 1)
+        return torch.where(self.mask[..., None], features, copied)
 
 
 @full_precision

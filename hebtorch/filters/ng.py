@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
@@ -42,7 +41,7 @@ class NG(Network):
         return [column(matches, columns.SNN)]
 
     def score(self, inputs: Inputs) -> FilterOutput:
-        features = self.entry(torch.cat([inputs.points, inputs.side, inputs.extras], -1)).relu_()
+        features = self.entry(inputs.channels()).relu_()
         logits = self.exit(self.blocks(features, inputs.rows))[..., 0]
         log_probs = masked_log_softmax(logsigmoid(logits.to(inputs.points.dtype)), inputs.rows.mask)
         probs = log_probs.exp()

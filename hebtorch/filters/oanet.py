@@ -113,15 +113,15 @@ class OANet(Network):
 
     def score(self, inputs: Inputs) -> FilterOutput:
         points, rows = inputs.points, inputs.rows
-        first = self.first(torch.cat([points, inputs.side, inputs.extras], -1), rows)
+        first = self.first(inputs.channels(), rows)
         weights = positive_part(first.detach().to(points.dtype)) * rows.mask
         residuals, model, _ = fit_residuals(self.geometry, points.detach(), weights)
         if self.geometry == "homography":
             # Squared transfer errors span ten orders of magnitude.
             residuals = (residuals * 1e4).log1p() / 10
         # The limit keeps a match on an epipole within float16.
-        feedback = torch.stack([residuals.clamp(max=1e3) * rows.mask, weights], -1)
-        second = self.second(torch.cat([points, inputs.side, feedback, inputs.extras], -1), rows)
+        feedback = torch.stack([residuals.clamp(max=1e3), weights], -1)
+        second = self.second(inputs.channels(feedback), rows)
         return FilterOutput(
             second,
             logits=[first, second],

@@ -1,11 +1,11 @@
 """Scores in the official format: a folder with one HDF5 file a scene, one dataset a pair."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import h5py
 import torch
@@ -21,8 +21,8 @@ _VERSION_KEY = "hebtorch_version"
 
 
 def _file_stem(scene: str) -> str:
-    """The scene's name, with nothing in it that could lead out of the folder."""
-    return "".join(quote(char, safe="") if char in "/\\" else char for char in scene)
+    """The scene's name, with nothing in it that could hide the file or leave the folder."""
+    return re.sub(r"^\.|[/\\]", lambda found: f"%{ord(found[0]):02X}", scene)
 
 
 class PrecomputedScores(StoredScores):

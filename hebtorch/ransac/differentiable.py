@@ -2,6 +2,9 @@
 
 The search runs without gradients. Only each run's winning sample is solved again with them, so the
 backward pass costs the same for any number of hypotheses.
+
+The Gumbel relaxation gates a run's loss instead of blending matches into its sample. Blending was
+tried: the solver is so far from linear in an outlier that on real matches the gradient was noise.
 """
 
 import math
@@ -33,20 +36,18 @@ class Runs:
             placeholder without gradient.
         success: (B, R) bool.
         inliers: (B, R, N) bool: the transfer error under ``H`` is at most the threshold.
-        log_probability: (B, R), of all that a run drew. Zero unless sampling is ``policy``.
+        credit: (B, R). Its gradient makes a run's draws likelier; `expectation` uses it.
     """
 
     H: Tensor
     success: Tensor
     inliers: Tensor
-    log_probability: Tensor
+    credit: Tensor
 
     def expectation(self, losses: Tensor) -> Tensor:
-        """The (B,) mean of (B, R) losses. Its gradient includes the policy gradient, if any."""
+        """The (B,) mean of (B, R) losses. Only through it do gradients pass the sampling."""
         advantage = (losses - losses.mean(-1, keepdim=True)).detach()
-        return (losses + advantage * (self.log_probability - self.log_probability.detach())).mean(
-            -1
-        )
+        return (losses + advantage * (self.credit - self.credit.detach())).mean(-1)
 
 
 class DifferentiableRansac(nn.Module):
@@ -55,26 +56,26 @@ class DifferentiableRansac(nn.Module):
     Args:
         threshold: Largest transfer error of an inlier, in pixels of image 2.
         hypotheses: Minimal samples in each run.
-        runs: Independent runs on each pair. The policy gradient compares them, so it needs two.
-        sampling: How gradients pass through the sampling. ``gumbel``: a straight-through
-            Gumbel-softmax relaxation of the winning sample. ``policy``: NG-RANSAC's policy
-            gradient, through `Runs.expectation`. ``none``: they do not.
+        runs: Independent runs on each pair. The sampling gradient compares them, so it needs two.
+        sampling: How gradients pass the sampling. ``gumbel``: by the straight-through
+            Gumbel-softmax weights of each run's winning sample; biased, with little variance.
+            ``policy``: by NG-RANSAC's policy gradient over all draws. ``none``: they do not.
         temperature: Of the Gumbel-softmax.
         refits: Rounds of least squares, weighted by score and by closeness to the last model.
     """
 
     def __init__(
         self,
-        threshold: float = 6.0,
-        hypotheses: int = 64,
-        runs: int = 4,
+        threshold: float = 10.0,
+        hypotheses: int = 32,
+        runs: int = 8,
         sampling: str = "gumbel",
         temperature: float = 1.0,
-        refits: int = 2,
+        refits: int = 1,
     ) -> None:
         super().__init__()
         self.sampling = choose(sampling, SAMPLINGS, "sampling")
-        least = {"hypotheses": 1, "runs": 2 if self.sampling == "policy" else 1, "refits": 0}
+        least = {"hypotheses": 1, "runs": 1 if self.sampling == "none" else 2, "refits": 0}
         for (name, bound), value in zip(least.items(), (hypotheses, runs, refits), strict=True):
             if not isinstance(value, int) or value < bound:
                 raise InputError(f"{name} is {value}. Give a whole number of at least {bound}.")
@@ -126,13 +127,13 @@ class DifferentiableRansac(nn.Module):
         samples = _draw(probs.detach(), (self.runs, self.hypotheses, 4), generator)
         winners, found = self._search(points.detach(), mask, samples)
         weights = torch.zeros_like(probs)[:, None].repeat(1, self.runs, 1).scatter(-1, winners, 1.0)
-        log_probability = torch.zeros_like(weights[..., 0])
+        credit = torch.zeros_like(weights[..., 0])
         if self.sampling == "gumbel":
-            relaxed = _relaxed_draws(log_probs, winners, self.temperature, generator).sum(-2)
-            weights = weights + (relaxed - relaxed.detach()) * mask[:, None]
+            relaxed = _relaxed_draws(log_probs, winners, self.temperature, generator)
+            credit = relaxed.gather(-1, winners[..., None]).sum((-2, -1))
         elif self.sampling == "policy":
             drawn = log_probs.clamp(min=-1e3).gather(1, samples.flatten(1))
-            log_probability = drawn.unflatten(1, (self.runs, -1)).sum(-1)
+            credit = drawn.unflatten(1, (self.runs, -1)).sum(-1)
 
         first, second = points[:, None].expand(-1, self.runs, -1, -1).split(2, -1)
         H, success = dlt(first, second, weights * found[..., None])
@@ -142,7 +143,7 @@ class DifferentiableRansac(nn.Module):
             refit, valid = dlt(first, second, closeness * probs[:, None])
             H = torch.where(valid[..., None, None], refit, H)
         close = transfer_error(H.detach(), first.detach(), second.detach()) <= self.threshold
-        return Runs(H, success, close & mask[:, None] & success[..., None], log_probability)
+        return Runs(H, success, close & mask[:, None] & success[..., None], credit)
 
     def _search(self, points: Tensor, mask: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Each run's best sample, (B, R, 4), and whether it had a valid one, (B, R)."""

@@ -79,13 +79,17 @@ class _CLI(LightningCLI):
         options = self.config_init.trainer
         if options.max_epochs is not None or options.min_epochs is not None:
             raise InputError("Training is counted in steps, not epochs. Use --trainer.max_steps.")
-        if options.accelerator in ("gpu", "cuda"):
-            open_device("cuda")
-        on_gpu = options.accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available()
+        for name in ("max_steps", "val_check_interval"):
+            if not isinstance(options[name], int) or options[name] < 1:
+                raise InputError(
+                    f"trainer.{name} is {options[name]}. Give a whole number of steps."
+                )
+        if options.accelerator == "auto":
+            # Not Apple's GPUs, which lack the float64 that the fits need.
+            options.accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+        on_gpu = options.accelerator in ("gpu", "cuda")
         if on_gpu:
             open_device("cuda")
-        elif options.accelerator == "auto":
-            options.accelerator = "cpu"  # Apple's GPUs lack the float64 that the fits need.
         plugins = options.plugins if isinstance(options.plugins, list) else [options.plugins]
         options.plugins = [*filter(None, plugins), SafeCheckpointIO()]
         if options.precision is None and on_gpu:
@@ -169,7 +173,7 @@ def train(arguments: list[str]) -> None:
         trainer, task, data = cli.trainer, cli.model, cli.datamodule
         resumed, step = _resume_point(cli)
         folder = Path(trainer.default_root_dir)
-        if 0 <= trainer.max_steps <= step:
+        if trainer.max_steps <= step:
             say(f"{folder} is at step {step:,} already. To go on, raise --trainer.max_steps.")
             return
         if trainer.is_global_zero:

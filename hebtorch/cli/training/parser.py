@@ -15,7 +15,7 @@ class Parser(LightningArgumentParser):
         raise InputError(f"{' '.join(message.split()).rstrip('.')}. See 'hebtorch train --help'.")
 
     def prepare(self, arguments: list[str]) -> list[str]:
-        """The arguments, with each config file's content in place of its path, and names checked."""
+        """Check the names, and put each config file's content in place of its path."""
         prepared, remaining = [], iter(arguments)
         for argument in remaining:
             flag, equals, value = argument.partition("=")

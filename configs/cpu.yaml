@@ -1,0 +1,15 @@
+# A few minutes on one CPU core. Give it after a filter's config, which it overrides.
+model:
+  geometric_start: 300
+data:
+  batch_size: 4
+  workers: 0
+  validation_cases: 60
+  augmentation:
+    max_matches: 512
+    rotation: 0
+    scale: 0
+    stretch: 0
+    perspective: 0
+trainer:
+  max_steps: 600

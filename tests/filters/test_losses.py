@@ -1,0 +1,67 @@
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+from hebtorch import collate
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.filters import FilterOutput, Targets
+from hebtorch.filters.fits import fit_residuals
+from hebtorch.filters.losses import (
+    balanced_cross_entropy,
+    classification_loss,
+    geometric_loss,
+    ransac_loss,
+)
+from hebtorch.ransac import DifferentiableRansac
+
+
+@pytest.fixture(scope="module")
+def targets():
+    batch = collate([make_case(seed, matches=30 + seed, inliers=15) for seed in range(2)])
+    return Targets.of(batch | {"matches": batch["matches"].double()})
+
+
+def test_each_class_weighs_a_half_and_pruned_rows_nothing():
+    logits = torch.tensor([0, 50, 50, -50, -50, -50, -math.inf, math.nan])
+    labels = torch.tensor([1, 0, 0, 0, 0, 0, 1, 1]).bool()
+    loss = balanced_cross_entropy(logits, labels, torch.arange(8) < 7)
+    assert loss.item() == pytest.approx((math.log(2) + 100 / 5) / 2)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [classification_loss, geometric_loss, lambda *x: ransac_loss(*x, DifferentiableRansac(), 0)],
+)
+def test_the_true_labels_beat_their_opposite(targets, loss):
+    truth = torch.where(targets.inliers, 20.0, -20.0)
+    right, wrong = (loss(FilterOutput(scores), targets) for scores in (truth, -truth))
+    assert (right < 0.3).all()
+    assert (wrong > 1).all()
+
+
+@pytest.mark.parametrize("loss", [classification_loss, geometric_loss])
+def test_gradcheck(targets, loss):
+    scores = torch.where(targets.inliers, 2.0, -6.0).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: loss(FilterOutput(x), targets), scores)
+
+
+@pytest.mark.parametrize("geometry", ["homography", "epipolar"])
+def test_gradcheck_of_the_fits(targets, geometry):
+    points = (targets.matches[:1, :30, :4] / 1000 - 0.5).requires_grad_()
+    weights = (targets.inliers[:1, :30] + 0.01).double().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda *x: fit_residuals(geometry, *x)[0], (points, weights), fast_mode=True
+    )
+
+
+def test_a_pair_without_weights_or_inliers_is_left_out_of_the_geometric_loss(targets):
+    weights = (torch.tensor([[0.0], [1.0]]) * targets.mask).requires_grad_()
+    loss = geometric_loss(FilterOutput(weights, weights=[weights]), targets)
+    loss.sum().backward()
+    assert loss[0] == 0 < loss[1]
+    assert weights.grad.isfinite().all()
+    assert weights.grad[1].any()
+    unlabelled = replace(targets, inliers=torch.zeros_like(targets.inliers))
+    assert not geometric_loss(FilterOutput(weights), unlabelled).any()
