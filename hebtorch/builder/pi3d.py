@@ -57,7 +57,7 @@ class Pi3D(Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         name, photo = self._photos[index]
         scene, camera = self._scenes[name], photo.camera
-        labels, depth = plane_maps(scene, photo)
+        labels, depth = plane_maps(scene, photo, camera.size)
         planes = photo.planes_to_camera(scene.planes)
         planes[planes[:, 3] < 0] *= -1
         # The label -1 takes the last row.

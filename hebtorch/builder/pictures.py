@@ -10,10 +10,11 @@ from hebtorch.builder.photo_folder import PhotoFolder
 from hebtorch.builder.plane_file import PlanarScene
 from hebtorch.builder.plane_maps import plane_maps
 from hebtorch.builder.reconstruction import Photo
+from hebtorch.features.photos import shrink_to
 from hebtorch.support.files import atomic_path
 
 _OVERLAYS = 6
-_OVERLAY_SIZE = (1200, 1200)
+_OVERLAY_PIXELS = 700_000
 _GREY = (128, 128, 128)
 _GOLDEN_TURN = 0.381966
 
@@ -58,11 +59,11 @@ def write_overlays(folder: Path, scene: PlanarScene, photos: PhotoFolder) -> Non
 
 
 def _overlay(scene: PlanarScene, photo: Photo, grey: np.ndarray) -> Image.Image:
-    labels, _ = plane_maps(scene, photo)
+    grey = shrink_to(grey, _OVERLAY_PIXELS)
+    labels, _ = plane_maps(scene, photo, (grey.shape[1], grey.shape[0]))
     colours = _palette(scene)
     blended = grey[..., None] // 2 + colours[labels] // 2
     picture = Image.fromarray(np.where(labels[..., None] >= 0, blended, grey[..., None]))
-    picture.thumbnail(_OVERLAY_SIZE)
     draw = ImageDraw.Draw(picture)
     style = {"font_size": 18, "stroke_width": 2, "stroke_fill": "black"}
     draw.text((8, 6), photo.name, "white", **style)

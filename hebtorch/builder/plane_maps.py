@@ -17,14 +17,18 @@ _LONGEST_SIDE = 0.1
 _RAY_GRID = 129
 
 
-def plane_maps(scene: PlanarScene, photo: Photo) -> tuple[np.ndarray, np.ndarray]:
+def plane_maps(
+    scene: PlanarScene, photo: Photo, size: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's plane (H, W), or -1, and its depth along the axis in model units, or zero.
 
-    A pixel is on a plane if it lies in a small triangle of that plane's points, and the nearest
-    point that the photo sees is on the plane too. The second rule cuts out what stands in front.
+    The maps cover the photo at ``size`` (W, H). A pixel is on a plane if it lies in a small
+    triangle of that plane's points, and the nearest point that the photo sees is on the plane too.
+    The second rule cuts out what stands in front.
     """
-    width, height = photo.camera.size
-    pixels = photo.camera.project(photo.to_camera(scene.model.points[photo.seen])).round()
+    width, height = size
+    pixels = photo.camera.project(photo.to_camera(scene.model.points[photo.seen]))
+    pixels = _resized(pixels, photo.camera.size, size).round()
     inside = ((pixels >= 0) & (pixels < (width, height))).all(1)
     pixels, point_labels = pixels[inside].astype(np.int32), scene.labels[photo.seen[inside]]
     labels = np.full((height, width), NO_PLANE, np.int32)
@@ -35,7 +39,7 @@ def plane_maps(scene: PlanarScene, photo: Photo) -> tuple[np.ndarray, np.ndarray
     marks, empty = labels.copy(), np.ones((height, width), bool)
     marks[pixels[:, 1], pixels[:, 0]], empty[pixels[:, 1], pixels[:, 0]] = point_labels, False
     nearest = marks[tuple(distance_transform_edt(empty, None, False, True))]
-    rays = _pixel_rays(photo.camera)
+    rays = _pixel_rays(photo.camera, size)
     local = photo.planes_to_camera(scene.planes)
     for plane in scene.visible_planes(photo):
         mask = _covered(pixels[point_labels == plane], width, height) & (nearest == plane)
@@ -60,11 +64,16 @@ def _covered(pixels: np.ndarray, width: int, height: int) -> np.ndarray:
     return canvas > 0
 
 
-def _pixel_rays(camera: Camera) -> np.ndarray:
+def _resized(pixels: np.ndarray, old: tuple[int, int], new: tuple[int, int]) -> np.ndarray:
+    return (pixels + 0.5) * np.divide(new, old) - 0.5
+
+
+def _pixel_rays(camera: Camera, size: tuple[int, int]) -> np.ndarray:
     """(H, W, 2): x and y of each pixel's ray at z = 1."""
-    width, height = camera.size
+    width, height = size
     axes = np.linspace(0, width - 1, _RAY_GRID), np.linspace(0, height - 1, _RAY_GRID)
-    grid = camera.rays(np.stack(np.meshgrid(*axes), -1).reshape(-1, 2))[:, :2]
+    pixels = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
+    grid = camera.rays(_resized(pixels, size, camera.size))[:, :2]
     coarse = torch.from_numpy(grid.T.reshape(1, 2, _RAY_GRID, _RAY_GRID))
     fine = interpolate(coarse, (height, width), mode="bilinear", align_corners=True)
     return fine[0].permute(1, 2, 0).numpy()

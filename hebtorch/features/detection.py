@@ -1,7 +1,6 @@
 """Keypoints and descriptors: RootSIFT, or any detector with kornia's interface."""
 
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeGuard
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.features.photos import resize, resizing_map
+from hebtorch.features.photos import resizing_map, shrink_to
 from hebtorch.support.errors import InputError, import_class, suggestion
 
 ROOTSIFT = "rootsift"
@@ -58,17 +57,15 @@ class Detector:
 
     def __call__(self, photo: np.ndarray) -> Features:
         height, width = photo.shape
-        shrink = min(1.0, math.sqrt(_MAX_PIXELS / photo.size))
-        size = (math.ceil(width * shrink), math.ceil(height * shrink))
-        if shrink < 1:
-            photo = resize(photo, size)
+        photo = shrink_to(photo, _MAX_PIXELS)
+        size = photo.shape[1], photo.shape[0]
         if self._module is None:
             keypoints, responses, descriptors = _root_sift(photo, self.max_keypoints)
         else:
             keypoints, responses, descriptors = self._run_module(self._module, photo)
         back = torch.from_numpy(resizing_map(size, (width, height))).float()
         keypoints[:, :2] = keypoints[:, :2] * back.diagonal()[:2] + back[:2, 2]
-        keypoints[:, 3] /= shrink
+        keypoints[:, 3] *= back[0, 0]
         strongest = responses.argsort(descending=True, stable=True)[: self.max_keypoints]
         return Features(keypoints[strongest], descriptors[strongest])
 

@@ -1,5 +1,6 @@
 """Reading and resizing photos. A pixel's centre has whole coordinates, as in OpenCV."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -67,6 +68,15 @@ def read_photo(path: PathLike, *, colour: bool = False, upright: bool = True) ->
 def resize(photo: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """A uint8 photo at (width, height), without aliasing."""
     return np.array(Image.fromarray(photo).resize(size, Image.Resampling.BICUBIC))
+
+
+def shrink_to(photo: np.ndarray, pixels: int) -> np.ndarray:
+    """The photo scaled down to about ``pixels`` pixels, or itself if it has no more."""
+    height, width = photo.shape[:2]
+    factor = math.sqrt(pixels / (width * height))
+    if factor >= 1:
+        return photo
+    return resize(photo, (math.ceil(width * factor), math.ceil(height * factor)))
 
 
 def resizing_map(old: tuple[int, int], new: tuple[int, int]) -> np.ndarray:
