@@ -1,5 +1,6 @@
 """Rows of a table that no estimator computes: the oracle, and homographies from a file."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -37,14 +38,17 @@ class StoredHomographies:
         # Files from elsewhere have no version.
         check_version(self.tables.attribute(_VERSION_KEY) or 1, VERSION, file)
 
-    def count_missing(self, ids: list[tuple[str, str]]) -> int:
+    def check(self, ids: list[tuple[str, str]]) -> None:
+        """Warn if some of these cases are missing, and refuse the file if all are."""
         missing = sum(not self._has(scene, name) for scene, name in ids)
         if missing == len(ids):
             raise InputError(
                 f"{self.tables.path} holds none of these pairs, such as {'/'.join(ids[0])}. "
                 "Check the split, and store each 3×3 at <scene>/<pair>."
             )
-        return missing
+        if missing:
+            message = f"{self.tables.path} lacks {missing:,} pairs, which count as misses."
+            warnings.warn(message, stacklevel=2)
 
     def _has(self, scene: str, name: str) -> bool:
         return _group(scene) in self.tables and f"{_group(scene)}/{name}" in self.tables

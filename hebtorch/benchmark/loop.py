@@ -294,7 +294,8 @@ def _spread(work: _Work) -> None:
         plugins=[LightningEnvironment()],
     )
     try:
-        fabric.launch(_run_rank, work)
+        # Bound, because Fabric takes its arguments apart and refuses frozen dataclasses.
+        fabric.launch(functools.partial(_run_rank, work=work))
     except torch.multiprocessing.ProcessRaisedException as error:
         _, is_ours, message = str(error).rpartition("errors.InputError: ")
         if is_ours:

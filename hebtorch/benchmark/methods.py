@@ -131,9 +131,9 @@ def _defaults(name: str) -> dict[str, Any]:
         return {**_PEER_DEFAULTS, **PEERS[name].options, **shipped_settings().get(name, {})}
     if name == ORACLE:
         return {}
-    # The cuts reach a plug-in through its mask. Of its own defaults, these two are swept.
+    # The cuts reach a plug-in through its mask. Of its own options, these are tuned or swept.
     declared = _parameters(name)
-    swept = {key: declared.get(key) for key in ("max_iterations", "seed")}
+    swept = {key: declared.get(key) for key in ("threshold", "max_iterations", "seed")}
     return dict.fromkeys(CUTS) | {key: value for key, value in swept.items() if value is not None}
 
 

@@ -10,21 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.benchmark.peers.catalogue import CUTS, select
+from hebtorch.benchmark.peers.catalogue import CUTS
+from hebtorch.filters.interface import Head
 from hebtorch.ransac.result import Result
+from hebtorch.support import columns
 from hebtorch.support.errors import InputError, import_class
 
 
 def passing(matches: Tensor, mask: Tensor, scores: Tensor | None, options: Mapping) -> Tensor:
     """The (B, N) mask of the rows that pass the cuts among ``options``."""
-    tables = matches.numpy(force=True)
-    ranks = None if scores is None else scores.masked_fill(~mask, -torch.inf).numpy(force=True)
-    kept = np.zeros(mask.shape, bool)
-    for pair, real in enumerate(mask.numpy(force=True)):
-        rows = np.flatnonzero(real)
-        chosen = select(tables[pair, rows], None if ranks is None else ranks[pair, rows], options)
-        kept[pair, rows[chosen]] = True
-    return torch.from_numpy(kept).to(mask.device)
+    has_ratios = matches.shape[-1] > columns.SNN
+    ratios = matches[..., columns.SNN] if has_ratios else torch.zeros_like(matches[..., 0])
+    if options.get("snn_threshold") is not None:
+        mask = mask & ~(ratios >= options["snn_threshold"])
+    head = Head(options.get("score_threshold"), options.get("top_k"))
+    if head == Head():
+        return mask
+    # An unknown ratio ranks last.
+    return head.keep(-ratios.nan_to_num(2.0) if scores is None else scores, mask)
 
 
 class PlugIn:

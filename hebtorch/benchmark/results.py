@@ -101,12 +101,12 @@ def set_aside(out: Path, names: tuple[str, ...], key: str) -> None:
     The first of ``names`` is the JSON file that holds the result's fingerprint.
     """
     out.mkdir(parents=True, exist_ok=True)
-    if not (out / names[0]).exists():
+    if not any((out / name).exists() for name in names):
         return
     try:
         if json.loads((out / names[0]).read_bytes())["fingerprint"] == key:
             return
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, FileNotFoundError):
         pass  # Not ours, or damaged: all the more reason to keep it.
     folders = (out / f"previous-{number}" for number in itertools.count(1))
     folder = next(folder for folder in folders if not folder.exists())
@@ -114,7 +114,7 @@ def set_aside(out: Path, names: tuple[str, ...], key: str) -> None:
     for name in names:
         if (out / name).exists():
             (out / name).rename(folder / name)
-    say(f"{out} held the result of another configuration; it is now in {folder}.")
+    say(f"{out} held another result; it is now in {folder}.")
 
 
 def _write_pairs(path: Path, data: Cases, records: np.ndarray) -> None:

@@ -80,12 +80,8 @@ def run(args: argparse.Namespace) -> None:
             "Retune with hebtorch tune, and pass its file as --settings.",
             stacklevel=1,
         )
-    if args.homographies and (
-        missing := StoredHomographies(**method.options).count_missing(data.ids)
-    ):
-        warnings.warn(
-            f"{args.homographies} lacks {missing:,} pairs: they are misses.", stacklevel=1
-        )
+    if args.homographies:
+        StoredHomographies(**method.options).check(data.ids)
     if args.export_scores:
         source, device = filtering or Filtering("snn"), torch.device(hardware.device)
         export_scores(data, source, args.export_scores, device, hardware.batch_size)

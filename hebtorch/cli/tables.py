@@ -1,9 +1,13 @@
-"""Results as plain aligned text, which reads the same in a terminal and in a log."""
+"""What evaluate, tune and benchmark print."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from hebtorch.benchmark.formatting import conditions, label_of, milliseconds, number, options_text
+from hebtorch.benchmark.report.saved import Saved
+from hebtorch.benchmark.report.tables import display_name, filter_time_text, iterations_text
+from hebtorch.benchmark.tuning import Search
+from hebtorch.cli.columns import print_columns
 
 _MAAS = {
     "Pose": "pose_maa",
@@ -19,21 +23,6 @@ _ERRORS = {
 }
 
 
-def print_table(header: Sequence[str], *sections: Sequence[Sequence[str]], left: int = 1) -> None:
-    """The first ``left`` columns are set flush left; a rule precedes each section."""
-    rows = [header, *(row for section in sections for row in section)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-
-    def line(row: Sequence[str]) -> str:
-        cells = enumerate(zip(row, widths, strict=True))
-        return "  ".join(f"{cell:{'<' if n < left else '>'}{w}}" for n, (cell, w) in cells).rstrip()
-
-    print(line(header))
-    for section in sections:
-        print("-" * (sum(widths) + 2 * len(widths) - 2))
-        print("\n".join(map(line, section)))
-
-
 def print_evaluation(summary: Mapping[str, Any]) -> None:
     data, source = summary["data"], summary["filter"]
     name = label_of(summary["estimator"], source and source["name"])
@@ -41,11 +30,10 @@ def print_evaluation(summary: Mapping[str, Any]) -> None:
     print(f"\nmAA of {name} on {data['name']}, {data['split']} split{note}")
     options = {key: value for key, value in summary["settings"].items() if key != "estimator"}
     print(f"{options_text(options)}\n")
-    print_table(
-        ["Scene", "Pairs", *_MAAS, "Inliers", "ms/pair"],
-        [_row(scene, figures) for scene, figures in summary["scenes"].items()],
-        [_row("All", summary), _row("oracle", summary["oracle"])],
-    )
+    header = ["Scene", "Pairs", *_MAAS, "Inliers", "ms/pair"]
+    rows = [_row(scene, figures) for scene, figures in summary["scenes"].items()]
+    rows += [[""] * len(header), _row("All", summary), _row("oracle", summary["oracle"])]
+    print_columns(header, rows)
     print("\nError, median / mean:", ", ".join(_errors(summary)))
     print(
         f"Failed: {round(summary['failure_rate'] * summary['pairs']):,} of {summary['pairs']:,} "
@@ -68,3 +56,43 @@ def _errors(summary: Mapping[str, Any]) -> list[str]:
         f"{name} {number(summary[f'median_{key}'], 2)} / {number(summary[f'mean_{key}'], 2)} {unit}"
         for name, (key, unit) in _ERRORS.items()
     ]
+
+
+def print_trials(label: str, search: Search) -> None:
+    """The points that finished the race, best first."""
+    varied = [
+        key
+        for key in search.frozen
+        if any(point.options.get(key) != search.frozen[key] for point in search.points)
+    ]
+    cases = search.trials[0].cases
+    finished = search.leaders([n for n, trial in search.trials.items() if trial.cases == cases])
+
+    def row(point: int) -> list[str]:
+        trial = search.trials[point]
+        marks = ["chosen"] * (point == search.chosen) + ["default"] * (point == 0)
+        values = (str(trial.method.options.get(key)).lower() for key in varied)
+        return [", ".join(marks), *values, number(trial.pose_maa), number(trial.reprojection_maa)]
+
+    print(f"\n{label}: the best of {len(search.points):,} grid points, on {cases:,} train cases\n")
+    print_columns(["", *varied, "Pose mAA", "Reproj. mAA"], list(map(row, finished)))
+    if finished[0] != search.chosen:
+        print("\nThe default stays: the best point's lead is within one standard error.")
+
+
+def print_leaderboard(saved: Saved) -> None:
+    rows = [
+        [
+            display_name(standing),
+            *(number(standing.maa[key].value) for key in saved.metrics),
+            iterations_text(standing),
+            milliseconds(standing.final["ms_per_pair"]),
+            filter_time_text(standing),
+            f"{standing.row['threads']}/{standing.row['batch_size']}",
+            f"{standing.faults:,}",
+        ]
+        for standing in saved.standings
+    ]
+    print(f"\n{saved.title}; times on {saved.summary['rows'][0]['device_name']}\n")
+    costs = ["Iterations", "ms/pair", "Filter ms", "Threads/batch", "Crashes"]
+    print_columns(["Method", *saved.metrics.values(), *costs], rows)

@@ -126,7 +126,7 @@ def pydegensac(library: Any, pair: Pair, options: Options) -> Any:
         return None
 
 
-def gcransac(library: Any, pair: Pair, options: Options, prosac: bool, affine: bool) -> Any:
+def gcransac(library: Any, pair: Pair, options: Options, prosac: bool, affine: bool = False) -> Any:
     rows = pair.points
     if affine:
         angle1, angle2, size1, size2 = pair.matches[:, [ANGLE1, ANGLE2, SIZE1, SIZE2]].T
@@ -148,6 +148,10 @@ def gcransac(library: Any, pair: Pair, options: Options, prosac: bool, affine: b
         sampler=int(prosac),
         solver=2 if affine else 0,
     )[0]
+
+
+def gcransac_affine(library: Any, pair: Pair, options: Options) -> Any:
+    return gcransac(library, pair, options, options["prosac"], affine=True)
 
 
 def magsac(library: Any, pair: Pair, options: Options, plus_plus: bool) -> Any:

@@ -27,13 +27,17 @@ _BUILD_VSAC = (
 
 @dataclass(frozen=True)
 class Peer:
-    """``options`` are its own, with their defaults; a ``ranked`` peer gets matches best first."""
+    """A ``ranked`` peer gets its matches best first.
+
+    ``options`` are its own, with their defaults, and ``grid`` the values of them that tuning tries.
+    """
 
     module: str
     solve: Callable[[Any, Pair, Options], Any]
     ranked: bool = False
     options: Options = field(default_factory=dict)
     needs_shapes: bool = False
+    grid: Options = field(default_factory=dict)
 
     @property
     def distribution(self) -> str:
@@ -41,7 +45,7 @@ class Peer:
 
     def check_installed(self) -> None:
         """Without importing a library that is there, which only its workers need."""
-        if self.module not in sys.modules and importlib.util.find_spec(self.module) is None:
+        if sys.modules.get(self.module) is None and importlib.util.find_spec(self.module) is None:
             self.library()
 
     def library(self) -> Any:
@@ -52,7 +56,8 @@ class Peer:
 _AT_LEAST = {"min_iterations": 50}
 _GRAPH_CUT = {
     **_AT_LEAST,
-    "spatial_weight": 0.1,
+    # At 0.1, the affine solver is no better than without local optimisation.
+    "spatial_weight": 0.0,
     "sprt": False,
     "space_partitioning": True,
     "local_iterations": 50,
@@ -63,9 +68,9 @@ def _opencv(method: str | None, ranked: bool = False) -> Peer:
     return Peer("cv2", functools.partial(adapters.opencv, method=method), ranked)
 
 
-def _gcransac(prosac: bool, affine: bool = False, **options: Any) -> Peer:
-    solve = functools.partial(adapters.gcransac, prosac=prosac, affine=affine)
-    return Peer("pygcransac", solve, prosac, _GRAPH_CUT | options, affine)
+def _gcransac(prosac: bool) -> Peer:
+    solve = functools.partial(adapters.gcransac, prosac=prosac)
+    return Peer("pygcransac", solve, prosac, _GRAPH_CUT, grid={"spatial_weight": (0.0, 0.1)})
 
 
 def _magsac(plus_plus: bool) -> Peer:
@@ -93,7 +98,13 @@ PEERS = {
     "opencv_prosac_magsac": Peer("cv2", adapters.opencv_prosac_magsac, ranked=True),
     "skimage": Peer("skimage", adapters.skimage),
     "kornia": Peer("kornia", adapters.kornia, True, {"prosac": True}),
-    "pydegensac": Peer("pydegensac", adapters.pydegensac, True, {"error_type": "sampson"}),
+    "pydegensac": Peer(
+        "pydegensac",
+        adapters.pydegensac,
+        True,
+        {"error_type": "sampson"},
+        grid={"error_type": ("sampson", "symm_max")},
+    ),
     # Under the Sampson error, the frame test rejects nothing.
     "pydegensac_laf": Peer(
         "pydegensac",
@@ -101,10 +112,18 @@ PEERS = {
         ranked=True,
         options={"error_type": "symm_max", "laf_coefficient": 3.0},
         needs_shapes=True,
+        grid={"laf_coefficient": (3.0, 10.0)},
     ),
     "gcransac": _gcransac(prosac=False),
     "gcransac_prosac": _gcransac(prosac=True),
-    "gcransac_affine": _gcransac(prosac=True, affine=True),
+    "gcransac_affine": Peer(
+        "pygcransac",
+        adapters.gcransac_affine,
+        ranked=True,
+        options=_GRAPH_CUT | {"prosac": False},
+        needs_shapes=True,
+        grid={"prosac": (False, True)},
+    ),
     "magsac": _magsac(plus_plus=False),
     "magsac_plus_plus": _magsac(plus_plus=True),
     "poselib": _poselib(progressive=False),
@@ -174,7 +193,7 @@ class Call:
             H = dlt(pair.points) if len(rows) == 4 else peer.solve(library, pair, self.options)
             seconds = time.perf_counter() - start
         if H is not None:
-            H, points = np.array(H, np.float64), matches[:, columns.POINTS].astype(np.float64)
+            H, points = pair.in_pixels(H), matches[:, columns.POINTS].astype(np.float64)
             inliers = within(H, points, threshold)
             if determine_homography(points[rows[inliers[rows]]]):
                 return H, inliers, seconds

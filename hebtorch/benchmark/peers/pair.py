@@ -12,6 +12,8 @@ Options = Mapping[str, Any]
 
 # Points whose spread across their main axis is below this share of that along it form a line.
 _LEAST_ASPECT = 1e-4
+# GC-RANSAC and SupeRANSAC find nothing in coordinates near 10⁵.
+_LARGEST_COORDINATE = 2**14
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Pair:
     """Finite matches, already cut and ordered. Sizes are (width, height).
 
     Every array is a C-contiguous float64 copy: given a slice, several libraries return a wrong H
-    or end the process.
+    or end the process. Coordinates count from ``origin``, (4), which is zero unless they are huge.
     """
 
     matches: np.ndarray
@@ -28,14 +30,28 @@ class Pair:
     points2: np.ndarray
     size1: tuple[int, int]
     size2: tuple[int, int]
+    origin: np.ndarray
 
     @classmethod
     def of(cls, matches: np.ndarray, size1: Any, size2: Any) -> "Pair":
+        matches = np.array(matches, np.float64)
+        origin = np.zeros(4)
+        if np.abs(matches[:, columns.POINTS]).max() > _LARGEST_COORDINATE:
+            origin, size1, size2 = np.floor(matches[:, columns.POINTS].min(0)), None, None
+            matches[:, columns.POINTS] -= origin
         parts = (slice(None), columns.POINTS, columns.POINT1, columns.POINT2)
         whole, points, points1, points2 = (
             np.array(matches[:, part], np.float64, order="C") for part in parts
         )
-        return cls(whole, points, points1, points2, _size(size1, points1), _size(size2, points2))
+        sizes = _size(size1, points1), _size(size2, points2)
+        return cls(whole, points, points1, points2, *sizes, origin)
+
+    def in_pixels(self, H: Any) -> np.ndarray:
+        """A homography between these coordinates, for the images' own."""
+        before, after = np.eye(3), np.eye(3)
+        before[:2, 2], after[:2, 2] = -self.origin[columns.POINT1], self.origin[columns.POINT2]
+        with np.errstate(all="ignore"):
+            return after @ np.asarray(H, np.float64) @ before
 
     def similarities(self, angle: int, size: int) -> np.ndarray:
         """(N, 4) row-major size · R(angle) of one image's keypoints, from those two columns."""

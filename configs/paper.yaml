@@ -1,0 +1,45 @@
+# The paper's comparison: hebtorch benchmark --config configs/paper.yaml --path DATA
+# Needs the peers: pip install "hebtorch[peers]". Sized for two cores; on HEB, add --subsample.
+version: 1
+tuning_cases: 180
+iterations: [10, 100, 1000, 10000]
+grid:
+  threshold: [1.5, 3, 6, 12]
+  snn_threshold: [0.5, 0.6, 0.75, 0.82, 0.9, 1.0]
+  top_k: [100, 200, 400, 800]
+methods:
+  # Paired differences are taken against the first method, and its worst cases are drawn.
+  - {estimator: hebtorch, tuning_cases: 900, iterations: &finer [10, 30, 100, 300, 1000, 10000]}
+  - {estimator: hebtorch_epipolar, tuning_cases: 900, iterations: *finer}
+  - {estimator: hebtorch, filter: hebnet, tuning_cases: 900}
+  - {estimator: hebtorch_epipolar, filter: hebnet, tuning_cases: 900}
+  - {estimator: poselib_prosac, filter: hebnet}
+  # A published filter needs the authors' weights, or your own:
+  # - {estimator: poselib_prosac, filter: ng, checkpoint: ../weights/ng.net}
+
+  - {estimator: opencv_lsq, iterations: 1, grid: {threshold: 24}}
+  - {estimator: opencv_lmeds, iterations: [10, 100, 1000]}
+  - opencv_ransac
+  - opencv_rho
+  - opencv_magsac
+  - opencv_gcransac
+  - opencv_prosac
+  - opencv_prosac_magsac
+  - poselib
+  - poselib_prosac
+  - pycolmap
+  - pydegensac
+  - pydegensac_laf
+  - superansac
+  - kornia
+  - magsac_plus_plus
+  - {estimator: vsac, optional: true}
+  - {estimator: vsac_prosac, optional: true}
+
+  # The slow ones tune on fewer cases, and some stop at 1,000 iterations.
+  - {estimator: magsac, tuning_cases: 90}
+  - {estimator: gcransac, tuning_cases: 90}
+  - {estimator: gcransac_prosac, tuning_cases: 90}
+  - {estimator: gcransac_affine, tuning_cases: 90, iterations: [10, 100, 1000]}
+  - {estimator: eas, tuning_cases: 54, iterations: [10, 100, 1000]}
+  - {estimator: skimage, tuning_cases: 27, iterations: [10, 100, 1000]}

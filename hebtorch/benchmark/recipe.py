@@ -1,0 +1,155 @@
+"""A benchmark recipe: which methods to tune and sweep, and how far."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hebtorch.benchmark import methods
+from hebtorch.benchmark.filtering import Filtering, choose_filter
+from hebtorch.benchmark.formatting import label_of
+from hebtorch.benchmark.methods import Method
+from hebtorch.benchmark.peers.catalogue import PEERS
+from hebtorch.benchmark.settings import fields_of
+from hebtorch.benchmark.tuning import ITERATIONS, grid_points
+from hebtorch.ransac.options import Options
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike, check_version, read_yaml
+
+VERSION = 1
+# Each of these may stand at the top, for all methods, or in one method.
+_SHARED = {"iterations": [10, 100, 1000, 10000], "tuning_cases": None, "grid": {}}
+_TOP = ("version", "seed", "subsample", "threads", "methods", *_SHARED)
+_TEXTS = ("name", "estimator", "filter", "checkpoint", "scores", "homographies")
+_ENTRY = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
+_OUR_SEEDS = 5
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row of the report. ``points`` is its grid, led by the untuned method."""
+
+    label: str
+    points: list[Method]
+    filtering: Filtering | None
+    iterations: list[int]
+    seeds: int
+    tuning_cases: int | None
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.tuning_cases != 0 and len(self.points) > 1
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``skipped`` names the optional methods whose library is missing, with its install line."""
+
+    entries: list[Entry]
+    skipped: dict[str, str]
+    seed: int
+    subsample: int | None
+    threads: int
+
+
+def read_recipe(path: PathLike) -> Recipe:
+    """Checks every method, so that a mistake does not wait until the others have run."""
+    content = fields_of(read_yaml(path), _TOP, str(path))
+    check_version(content.get("version", 1), VERSION, path)
+    listed = content.get("methods")
+    if not isinstance(listed, list) or not listed:
+        raise InputError(f"{path} lists no methods. Add 'methods:' with lines like '- hebtorch'.")
+    shared = {key: content.get(key, default) for key, default in _SHARED.items()}
+    entries: dict[str, Entry] = {}
+    skipped = {}
+    for number, given in enumerate(listed, 1):
+        place = f"{path}, method {number}"
+        own = fields_of({"estimator": given} if isinstance(given, str) else given, _ENTRY, place)
+        try:
+            if (reason := _reason_to_skip(own)) is not None:
+                skipped[own.get("name", own["estimator"])] = reason
+                continue
+            entry = _entry(shared, own, Path(path).expanduser().parent)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        if entries.setdefault(entry.label, entry) is not entry or entry.label == methods.ORACLE:
+            raise InputError(f"{place}: there is a row {entry.label} already. Give it a 'name'.")
+    if not entries:
+        raise InputError(f"No method of {path} can run. {' '.join(skipped.values())}")
+    subsample = content.get("subsample")
+    return Recipe(
+        list(entries.values()),
+        skipped,
+        _whole(content.get("seed", 0), f"{path}: seed", 0),
+        None if subsample is None else _whole(subsample, f"{path}: subsample", 1),
+        _whole(content.get("threads", 1), f"{path}: threads", 1),
+    )
+
+
+def _whole(value: Any, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 or value < least:
+        raise InputError(f"{what} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _mapping(value: Any, what: str) -> dict[str, Any]:
+    if not isinstance(value or {}, dict):
+        raise InputError(f"{what} is {value!r}. Write it as 'name: value' lines.")
+    return {str(key).strip(): item for key, item in (value or {}).items()}
+
+
+def _reason_to_skip(own: Mapping[str, Any]) -> str | None:
+    for key in _TEXTS:
+        if not isinstance(own.get(key, ""), str):
+            raise InputError(f"{key} is {own[key]!r}. Write it as text, in quotes if need be.")
+    peer = PEERS.get(methods.canonical_name(own.get("estimator", "hebtorch")))
+    if own.get("optional") and peer:
+        try:
+            peer.check_installed()
+        except InputError as error:
+            return str(error)
+    return None
+
+
+def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> Entry:
+    """Files are named relative to the recipe's ``folder``."""
+    checkpoint, scores, homographies = (
+        folder / Path(own[key]).expanduser() if key in own else None
+        for key in ("checkpoint", "scores", "homographies")
+    )
+    options = _mapping(own.get("options"), "options")
+    if homographies is not None:
+        if own.keys() - {"name", "homographies", "options"} or options.keys() - {"threshold"}:
+            raise InputError("Stored homographies take only a name and a threshold option.")
+        method = methods.stored(homographies, options.get("threshold"))
+        return Entry(own.get("name", homographies.stem), [method], None, [1], 1, 0)
+    name = methods.canonical_name(own.get("estimator", "hebtorch"))
+    if name == methods.ORACLE:
+        raise InputError("The oracle is always reported. Remove it from the list.")
+    filtering = choose_filter(own.get("filter"), checkpoint, scores)
+    head = filtering and filtering.head
+    settings = {**shared, **own}
+    iterations = sorted({_whole(n, "iterations", 1) for n in _as_list(settings["iterations"])})
+    if not iterations:
+        raise InputError("iterations is empty. List limits, such as [100, 1000].")
+    # A shared axis is for the methods that have it and do not fix it.
+    present = methods.settle(name, options, head)
+    unused = {*options, *(("snn_threshold",) if filtering else ("score_threshold", "top_k"))}
+    grid = fields_of(shared["grid"] or {}, methods.COMMON, "grid")
+    grid = {key: axis for key, axis in grid.items() if key in present.options.keys() - unused}
+    grid |= _mapping(own.get("grid"), "grid")
+    points = grid_points(name, options, head, {key: _as_list(axis) for key, axis in grid.items()})
+    Options(max_iterations=iterations[-1])  # Refuses a count beyond the limit.
+    cases = settings["tuning_cases"]
+    return Entry(
+        own.get("name") or label_of(name, filtering and filtering.name),
+        [point.changed(max_iterations=min(ITERATIONS, iterations[-1])) for point in points],
+        filtering,
+        iterations if "max_iterations" in present.options else iterations[-1:],
+        _whole(own.get("seeds", _OUR_SEEDS if name in methods.OURS else 1), "seeds", 1),
+        None if cases is None else _whole(cases, "tuning_cases", 0),
+    )

@@ -1,0 +1,14 @@
+"""The benchmark's page, tables and figures, drawn from saved results alone."""
+
+# All that a benchmark leaves beside its work folder, led by the file with its fingerprint.
+FILES = (
+    "results.json",
+    "results.npz",
+    "tuned.yaml",
+    "report.html",
+    "leaderboard.csv",
+    "leaderboard.tex",
+    "curves.csv",
+    "scenes.csv",
+    "figures",
+)

@@ -1,0 +1,54 @@
+"""Writing the whole report into a folder, and sending it to wandb."""
+
+import functools
+from pathlib import Path
+
+import matplotlib
+
+from hebtorch.benchmark.report.figures import FIGURES, STYLE, worst_case
+from hebtorch.benchmark.report.page import page
+from hebtorch.benchmark.report.saved import Saved
+from hebtorch.benchmark.report.tables import leaderboard_rows, write_tables
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import atomic_path, write_text
+from hebtorch.support.progress import progress
+
+
+def write_report(saved: Saved, out: Path) -> None:
+    write_tables(saved, out)
+    drawers = FIGURES | {
+        f"worst_{number + 1}": functools.partial(worst_case, number=number)
+        for number in range(len(saved.summary["worst"]))
+    }
+    pictures = {name: out / "figures" / f"{name}.png" for name in drawers}
+    with matplotlib.rc_context(STYLE), progress("Drawing", len(drawers)) as advance:
+        for name, draw in drawers.items():
+            figure = draw(saved)
+            for suffix in (".png", ".pdf"):
+                with atomic_path(pictures[name].with_suffix(suffix)) as partial:
+                    figure.savefig(partial, dpi=140)
+                figure.set_layout_engine("none")  # Laying out again is half the cost.
+            advance(1)
+    write_text(out / "report.html", page(saved, pictures))
+
+
+def log_to_wandb(saved: Saved, out: Path, project: str) -> None:
+    """The leaderboard, the figures and the page of a written report, as one run."""
+    import wandb
+
+    rows = leaderboard_rows(saved)
+    config = {key: saved.summary[key] for key in ("data", "tuning", "versions")}
+    try:
+        with wandb.init(project=project, job_type="benchmark", dir=out, config=config) as run:
+            table = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
+            pictures = sorted((out / "figures").glob("[!.]*.png"))
+            report = wandb.Html((out / "report.html").read_text(encoding="utf-8"), inject=False)
+            run.log(
+                {"leaderboard": table, "report": report}
+                | {f"figures/{path.stem}": wandb.Image(str(path)) for path in pictures}
+            )
+    except wandb.Error as error:
+        raise InputError(
+            f"The report is in {out}, but wandb failed ({error}). Run 'wandb login' or set "
+            "WANDB_MODE=offline, then send it with --redraw."
+        ) from error

@@ -1,0 +1,155 @@
+"""The paper's protocol: tune on train, freeze, then sweep the iteration limit on test."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hebtorch.benchmark.filtering import Filtering
+from hebtorch.benchmark.given import StoredHomographies
+from hebtorch.benchmark.journal import Journal, fingerprint
+from hebtorch.benchmark.loop import Evaluator
+from hebtorch.benchmark.methods import ORACLE, ORACLE_METHOD, STORED, Method, settle
+from hebtorch.benchmark.recipe import Entry, Recipe
+from hebtorch.benchmark.report import FILES
+from hebtorch.benchmark.report.saved import Saved
+from hebtorch.benchmark.results import describe_data, figures_of, set_aside, versions
+from hebtorch.benchmark.settings import Settings, write_settings
+from hebtorch.benchmark.statistics import scene_numbers, subsample
+from hebtorch.benchmark.tuning import Search, hit_rates, tune, tuned_on
+from hebtorch.data.cases import Cases
+
+_WORST_CASES = 4
+_DRAWN = ("matches", "inliers", "H", "size1", "size2")
+
+
+def _groups(entries: list[Entry]) -> Iterator[tuple[str, Filtering | None, list[Entry]]]:
+    """Entries that share a filter run together, so that it scores each case once."""
+    for filtering in dict.fromkeys(entry.filtering for entry in entries):
+        members = [entry for entry in entries if entry.filtering == filtering]
+        for group in [members] if filtering else [[entry] for entry in members]:
+            yield ", ".join(entry.label for entry in group), filtering, group
+
+
+def tune_recipe(evaluator: Evaluator, recipe: Recipe) -> tuple[Settings, dict[str, Any]]:
+    """The frozen settings by label, and what they were tuned on."""
+    settings, counts = {}, {}
+    for label, filtering, group in _groups([entry for entry in recipe.entries if entry.is_tuned]):
+        searches = [Search(entry.points, entry.tuning_cases) for entry in group]
+        tune(evaluator, searches, filtering, f"Tuning {label}", recipe.seed)
+        for entry, search in zip(group, searches, strict=True):
+            settings[entry.label], counts[entry.label] = search.frozen, search.trials[0].cases
+    return settings, tuned_on(evaluator.data, recipe.seed) | {"cases": counts}
+
+
+def _frozen(entry: Entry, settings: Settings) -> Method:
+    method = entry.points[0]
+    if entry.label not in settings or method.estimator == STORED:
+        return method
+    head = entry.filtering and entry.filtering.head
+    return settle(method.estimator, {**method.options, **settings[entry.label]}, head)
+
+
+def _runs(entry: Entry, method: Method, first_seed: int) -> list[list[Method]]:
+    """By iteration limit, then by seed."""
+    seeds = range(first_seed, first_seed + (entry.seeds if "seed" in method.options else 1))
+    return [
+        [method.changed(max_iterations=limit, seed=seed) for seed in seeds]
+        for limit in entry.iterations
+    ]
+
+
+def sweep(
+    evaluator: Evaluator, recipe: Recipe, settings: Settings, tuning: Mapping[str, Any], out: Path
+) -> None:
+    """Run every entry under its frozen settings, and save all that the report needs in ``out``."""
+    data = evaluator.data
+    scenes = scene_numbers(data)
+    cases = np.sort(subsample(scenes, recipe.subsample, recipe.seed))
+    entries = [*recipe.entries, Entry(ORACLE, [ORACLE_METHOD], None, [1], 1, 0)]
+    runs = {e.label: _runs(e, _frozen(e, settings), recipe.seed) for e in entries}
+    for label, filtering, group in _groups(entries):
+        methods = [run for entry in group for point in runs[entry.label] for run in point]
+        evaluator.run([(method, cases) for method in methods], filtering, f"Testing {label}")
+
+    rows, hits, keys = [], [], []
+    for entry in entries:
+        journals = [[evaluator.journal(m, entry.filtering) for m in p] for p in runs[entry.label]]
+        keys.append([entry.label, [journal.key for journal in itertools.chain(*journals)]])
+        rows.append(_row(evaluator, entry, runs[entry.label][-1][0], journals, cases))
+        hits.append(np.mean([hit_rates(journal.read(cases)) for journal in journals[-1]], 0))
+    first = evaluator.journal(runs[entries[0].label][-1][0], entries[0].filtering).read(cases)
+    worst, drawn = _worst_cases(first, data, scenes[cases])
+    summary = {
+        "fingerprint": fingerprint(keys, recipe.subsample, recipe.seed, tuning),
+        "data": describe_data(data) | {"cases": len(cases), "of": len(data), "seed": recipe.seed},
+        "tuning": tuning,
+        "skipped": recipe.skipped,
+        "versions": versions([entry.points[0] for entry in entries]),
+        "rows": rows,
+        "worst": worst,
+    }
+    arrays = {
+        "hits": np.array(hits, np.float32),
+        "scene": scenes[cases],
+        "image_pair": first["image_pair"],
+        "inlier_ratio": first["true_inliers"] / first["matches"].clip(1),
+        **drawn,
+    }
+    set_aside(out, FILES, str(summary["fingerprint"]))
+    if settings:
+        write_settings(out / "tuned.yaml", settings, tuning)
+    Saved(summary, arrays).write(out)
+
+
+def check_stored(recipe: Recipe, data: Cases) -> None:
+    for entry in recipe.entries:
+        if entry.points[0].estimator == STORED:
+            StoredHomographies(**entry.points[0].options).check(data.ids)
+
+
+def _row(
+    evaluator: Evaluator, entry: Entry, method: Method, journals: list[list[Journal]], cases: Any
+) -> dict[str, Any]:
+    has_limit = "max_iterations" in method.options
+    points = [
+        {"iterations": limit if has_limit else None}
+        | _mean([figures_of(journal.read(cases), evaluator.data) for journal in seeds])
+        for limit, seeds in zip(entry.iterations, journals, strict=True)
+    ]
+    source = entry.filtering
+    return {
+        "label": entry.label,
+        "estimator": method.estimator,
+        "filter": source and source.description | evaluator.batched_timing("the filter"),
+        "options": {k: v for k, v in method.options.items() if k not in ("max_iterations", "seed")},
+        "seeds": len(journals[0]),
+        **evaluator.timing(method),
+        "points": points,
+    }
+
+
+def _mean(figures: list[Any]) -> Any:
+    """Over seeds, of nested figures."""
+    if isinstance(figures[0], dict):
+        return {key: _mean([one[key] for one in figures]) for key in figures[0]}
+    return figures[0] if len(set(figures)) == 1 else float(np.mean(figures))
+
+
+def _worst_cases(
+    records: np.ndarray, data: Cases, scenes: np.ndarray
+) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+    """The largest reprojection errors, one for each scene before a second of any."""
+    order = np.argsort(-records["reprojection_px"], kind="stable")
+    leaders = order[np.sort(np.unique(scenes[order], return_index=True)[1])]
+    described, arrays = [], {}
+    for number, row in enumerate(list(dict.fromkeys([*leaders, *order]))[:_WORST_CASES]):
+        record = records[row]
+        item = data[int(record["case"])]
+        names = {key: item[key] for key in ("scene", "name", "image1", "image2")}
+        described.append(names | {"reprojection_px": float(record["reprojection_px"])})
+        arrays |= {f"worst{number}_{key}": item[key].numpy() for key in _DRAWN}
+        arrays[f"worst{number}_estimate"] = record["H"]
+    return described, arrays

@@ -1,0 +1,88 @@
+"""``hebtorch benchmark``: tune, sweep and report on the methods of a recipe."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from hebtorch.cli import run_options
+from hebtorch.support.errors import InputError
+from hebtorch.support.progress import say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a recipe, such as configs/quick.yaml")
+    parser.add_argument("--path", help="a dataset's root (default: built-in synthetic scenes)")
+    parser.add_argument("--config_path", help="a dataset_configuration.yaml (default: the root's)")
+    parser.add_argument("--scene", default="all", help="test scenes, by commas (default: all)")
+    parser.add_argument(
+        "--subsample", type=int, metavar="N", help="test on N cases (default: as the recipe says)"
+    )
+    parser.add_argument("--settings", metavar="FILE", help="frozen settings, in place of tuning")
+    parser.add_argument(
+        "--out",
+        default="runs/benchmark",
+        metavar="DIR",
+        help="results and report; a rerun resumes (default: runs/benchmark)",
+    )
+    parser.add_argument(
+        "--redraw", action="store_true", help="only write the report again, from the saved results"
+    )
+    parser.add_argument("--wandb", metavar="PROJECT", help="also log the report to this project")
+    run_options.add_hardware_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.config is None and not args.redraw:
+        raise InputError("Give a recipe with --config, such as configs/quick.yaml, or --redraw.")
+    from hebtorch.benchmark.report.saved import Saved
+    from hebtorch.benchmark.report.writing import log_to_wandb, write_report
+    from hebtorch.cli.tables import print_leaderboard
+
+    out = Path(args.out).expanduser()
+    if not args.redraw:
+        _measure(args, out)
+    saved = Saved.read(out)
+    write_report(saved, out)
+    print_leaderboard(saved)
+    say(f"The report is {out / 'report.html'}.")
+    if args.wandb:
+        log_to_wandb(saved, out, args.wandb)
+
+
+def _measure(args: argparse.Namespace, out: Path) -> None:
+    from hebtorch.benchmark import sweep
+    from hebtorch.benchmark.loop import Evaluator
+    from hebtorch.benchmark.recipe import read_recipe
+    from hebtorch.benchmark.results import WORK_FOLDER
+    from hebtorch.benchmark.settings import read_settings
+    from hebtorch.data.opening import dataset_root, open_dataset
+
+    recipe = read_recipe(args.config)
+    if args.subsample is not None:
+        if args.subsample < 1:
+            raise InputError(f"--subsample is {args.subsample}. Give a positive number of cases.")
+        recipe = dataclasses.replace(recipe, subsample=args.subsample)
+    for label, reason in recipe.skipped.items():
+        say(f"Skipping {label}. {reason}")
+    hardware = run_options.hardware_from(args, threads=recipe.threads)
+    root = dataset_root(args.path)
+    test = open_dataset(root, "test", args.scene, args.config_path)
+    sweep.check_stored(recipe, test)
+    out.mkdir(parents=True, exist_ok=True)
+
+    settings = read_settings(args.settings) if args.settings else {}
+    tuning: dict[str, Any] = {
+        "source": f"from {args.settings}" if args.settings else "the defaults"
+    }
+    if args.settings:
+        if lacking := [e.label for e in recipe.entries if e.is_tuned and e.label not in settings]:
+            say(f"{args.settings} lacks {', '.join(lacking)}, which keep their defaults.")
+    elif any(entry.is_tuned for entry in recipe.entries):
+        train = open_dataset(root, "train", None, args.config_path)
+        # Tuning takes no times, so it may use every core.
+        unhurried = dataclasses.replace(hardware, threads=max(hardware.workers, 1))
+        with Evaluator(train, unhurried, out / WORK_FOLDER) as evaluator:
+            settings, tuning = sweep.tune_recipe(evaluator, recipe)
+    with Evaluator(test, hardware, out / WORK_FOLDER) as evaluator:
+        sweep.sweep(evaluator, recipe, settings, tuning, out)

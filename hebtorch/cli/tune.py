@@ -1,0 +1,70 @@
+"""``hebtorch tune``: one method's joint grid on the train split."""
+
+import argparse
+from pathlib import Path
+
+from hebtorch.cli import run_options
+from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
+from hebtorch.support.errors import InputError
+from hebtorch.support.progress import say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_dataset_arguments(parser, "train; test is refused")
+    run_options.add_method_arguments(parser)
+    group = parser.add_argument_group("search")
+    group.add_argument(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="NAME=A,B,C",
+        help="an axis to add or replace; --option holds one fixed; may be repeated",
+    )
+    group.add_argument("--subsample", type=int, metavar="N", help="use N cases (default: all)")
+    group.add_argument("--seed", type=int, default=0, help="of the subsample (default: 0)")
+    group.add_argument(
+        "--exhaustive", action="store_true", help="run every point on every case, without racing"
+    )
+    group.add_argument(
+        "--out",
+        default="tuned.yaml",
+        metavar="FILE",
+        help="the frozen settings, added to those in the file (default: tuned.yaml)",
+    )
+    run_options.add_hardware_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from hebtorch.benchmark import tuning
+    from hebtorch.benchmark.formatting import label_of
+    from hebtorch.benchmark.loop import Evaluator
+    from hebtorch.benchmark.settings import read_settings, write_settings
+    from hebtorch.cli.tables import print_trials
+
+    filtering = run_options.filter_from(args)
+    hardware = run_options.hardware_from(args, filtering is not None)
+    grid = {
+        name: [run_options.value_of(value) for value in values.strip("[] ").split(",")]
+        for name, values in run_options.assignments(args.grid, "--grid").items()
+    }
+    options, head = run_options.options_from(args), filtering and filtering.head
+    points = tuning.grid_points(args.estimator or "hebtorch", options, head, grid)
+    label = label_of(points[0].estimator, filtering and filtering.name)
+    data = dataset_from(args)
+    tuning.require_train(data)
+    out = Path(args.out).expanduser()
+    if out.is_dir() or not out.suffix:
+        out /= "tuned.yaml"
+    try:
+        settings = read_settings(out) if out.exists() else {}
+    except InputError as error:
+        raise InputError(f"{error} It is left as it is: give another --out.") from None
+
+    search = tuning.Search(points, args.subsample)
+    with Evaluator(data, hardware, out.with_suffix(".work")) as evaluator:
+        tuning.tune(evaluator, [search], filtering, f"Tuning {label}", args.seed, args.exhaustive)
+    print_trials(label, search)
+    if settings.get(label, search.frozen) != search.frozen:
+        say(f"Replacing the earlier settings of {label}: {settings[label]}")
+    write_settings(out, settings | {label: search.frozen}, tuning.tuned_on(data, args.seed))
+    say(f"Saved in {out}. Use it with: hebtorch evaluate --settings {out}")

@@ -1,0 +1,80 @@
+import sys
+from pathlib import Path
+
+import pytest
+
+from hebtorch import InputError
+from hebtorch.benchmark.peers.catalogue import PEERS
+from hebtorch.benchmark.recipe import read_recipe
+from hebtorch.benchmark.settings import shipped_settings
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def call(text):
+        (tmp_path / "recipe.yaml").write_text(text)
+        return read_recipe(tmp_path / "recipe.yaml")
+
+    return call
+
+
+def test_the_paper_recipe_and_the_shipped_settings_cover_every_peer():
+    recipe = read_recipe(CONFIGS / "paper.yaml")
+    assert {entry.label for entry in recipe.entries} | set(recipe.skipped) >= set(PEERS)
+    assert set(shipped_settings()) >= {name for name in PEERS if "vsac" not in name}
+
+
+@pytest.mark.parametrize("name", ["paper", "quick"])
+def test_the_recipes_include_the_bundled_filter_and_five_seeds(name):
+    entries = {entry.label: entry for entry in read_recipe(CONFIGS / f"{name}.yaml").entries}
+    assert entries["hebtorch"].seeds == entries["hebtorch+hebnet"].seeds == 5
+
+
+def test_the_grid_is_joint_and_a_filter_replaces_the_snn_axis(read):
+    plain, filtered = read("""
+        Grid: {threshold: [2, 5], snn_threshold: [0.6, none], top_k: 50}
+        Methods:
+          - OpenCV_RHO
+          - {estimator: opencv_rho, filter: adalam, options: {threshold: 4}, iterations: 1e2}
+    """).entries
+
+    def values(entry, *keys):
+        return [tuple(point.options[key] for key in keys) for point in entry.points[1:]]
+
+    assert values(plain, "threshold", "snn_threshold") == [(2, 0.6), (2, None), (5, 0.6), (5, None)]
+    keys = "threshold", "snn_threshold", "score_threshold", "top_k", "max_iterations"
+    assert values(filtered, *keys) == [(4, None, None, 50, 100)]
+    assert filtered.points[0].options["score_threshold"] == filtered.filtering.head.score_threshold
+
+
+def test_only_an_optional_peer_may_be_missing(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "poselib", None)
+    recipe = read("methods: [hebtorch, {estimator: poselib, optional: true}]")
+    assert "pip install poselib" in recipe.skipped["poselib"]
+    with pytest.raises(InputError, match=r"method 2.*pip install poselib"):
+        read("methods: [hebtorch, poselib]")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("method: [hebtorch]", "Did you mean 'methods'"),
+        ("methods: []", "lists no methods"),
+        ("methods: [hebtroch]", "Did you mean 'hebtorch'"),
+        ("methods: [{estimator: hebtorch, seed: 3}]", "Did you mean 'seeds'"),
+        ("methods: [{estimator: 3}]", "as text"),
+        ("methods: [hebtorch, hebtorch]", "Give it a 'name'"),
+        ("methods: [oracle]", "always reported"),
+        ("methods: [hebtorch]\niterations: [10, 2.5]", "whole number"),
+        ("methods: [hebtorch]\niterations: 1e8", "10,000,000"),
+        ("methods: [hebtorch]\ngrid: {treshold: [1]}", "Did you mean 'threshold'"),
+        ("methods: [hebtorch]\ngrid: {threshold: []}", "0 points"),
+        ("methods: [hebtorch]\nversion: 2", "version 2"),
+        ("methods: !!python/name:os.getcwd", "without object tags"),
+    ],
+)
+def test_mistakes_are_named(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)

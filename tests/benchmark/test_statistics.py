@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from hebtorch.benchmark.statistics import bootstrap, scene_mean, subsample
+
+
+def test_a_subsample_is_seeded_and_balanced():
+    scenes = np.repeat([0, 1, 2], [100, 30, 2])
+    chosen = subsample(scenes, 12, seed=0)
+    assert np.bincount(scenes[chosen]).tolist() == [5, 5, 2]
+    assert chosen.tolist() == subsample(scenes, 12, 0).tolist() != subsample(scenes, 12, 1).tolist()
+    assert sorted(subsample(scenes, None, 0)) == list(range(132))
+
+
+def test_scenes_weigh_the_same():
+    scenes = np.repeat([0, 1], [90, 10])
+    values = scenes[:, None].astype(float)
+    assert scene_mean(values, scenes) == 0.5
+    assert (bootstrap(values, scenes, np.arange(100)) == 0.5).all()
+
+
+def test_repeating_the_cases_of_an_image_pair_does_not_narrow_the_interval():
+    values = np.random.default_rng(0).normal(size=(100, 1))
+    spread = bootstrap(values.repeat(9, 0), np.zeros(900), np.arange(100).repeat(9)).std()
+    assert spread == pytest.approx(values.std() / 10, rel=0.1)
+
+
+def test_columns_are_resampled_together():
+    values = np.random.default_rng(0).normal(size=(50, 1)) + np.array([0, 0.25])
+    resampled = bootstrap(values, np.zeros(50), np.arange(50))
+    np.testing.assert_allclose(np.diff(resampled), 0.25)

@@ -1,0 +1,67 @@
+"""Estimators and a filter as a user would write them."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import torch
+
+import hebtorch
+from hebtorch.benchmark import build_estimator
+from hebtorch.filters.interface import Head
+
+CALLS = []
+
+
+class Mine:
+    def __init__(self, threshold=3.0, max_iterations=200):
+        options = {"threshold": threshold, "max_iterations": max_iterations, "snn_threshold": None}
+        self.inner = build_estimator("opencv_ransac", **options)
+
+    def __call__(self, matches, mask, scores, size1, size2):
+        CALLS.append(int(mask.sum(-1).max()))
+        return self.inner(matches, mask, scores, size1, size2)
+
+
+class Fragile(Mine):
+    """Dies, hangs or raises on the pairs of the given lengths."""
+
+    def __init__(self, dies=0, hangs=0, raises=0):
+        super().__init__()
+        self.dies, self.hangs, self.raises = dies, hangs, raises
+
+    def __call__(self, matches, *others):
+        if matches.shape[1] == self.dies:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if matches.shape[1] == self.hangs:
+            time.sleep(3600)
+        if matches.shape[1] == self.raises:
+            raise RuntimeError("no luck")
+        return super().__call__(matches, *others)
+
+
+class Killed(Mine):
+    """Kills its process in the fourth call, unless the file ``marker`` says that it has before."""
+
+    def __init__(self, marker):
+        super().__init__()
+        self.marker = Path(marker)
+
+    def __call__(self, *inputs):
+        if len(CALLS) == 3 and not self.marker.exists():
+            self.marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().__call__(*inputs)
+
+
+def misshapen(matches, mask, scores, size1, size2):
+    return hebtorch.Result(torch.eye(3), mask, torch.ones(len(mask)))
+
+
+class Ratio(torch.nn.Module):
+    head = Head(top_k=60)
+
+    def forward(self, matches, mask, size1, size2):
+        CALLS.append(len(matches))
+        return 1 - matches[..., 8]

@@ -1,0 +1,118 @@
+import csv
+import json
+import shutil
+from html.parser import HTMLParser
+
+import pytest
+
+from hebtorch.benchmark.report import figures, writing
+from hebtorch.cli.main import main
+
+RECIPE = """
+iterations: [10, 300]
+grid: {threshold: [2, 6], snn_threshold: 0.9}
+methods:
+  - {estimator: hebtorch, seeds: 2}
+  - {estimator: opencv_prosac, name: "=<script>$a_b$"}
+  - {estimator: opencv_lsq, iterations: 1, tuning_cases: 0}
+  - {estimator: opencv_rho, filter: adalam, tuning_cases: 0}
+"""
+
+
+def benchmark(root, folder, *flags):
+    arguments = ["--config", folder / "recipe.yaml", "--path", root, "--out", folder / "out"]
+    assert main(["benchmark", "--core_number", "0", *map(str, [*arguments, *flags])]) == 0
+    return json.loads((folder / "out" / "results.json").read_text())
+
+
+def table(path):
+    with path.open() as file:
+        return {row["method"]: row for row in csv.DictReader(file)}
+
+
+@pytest.fixture(scope="module")
+def finished(small_root, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("benchmark")
+    (folder / "recipe.yaml").write_text(RECIPE)
+    benchmark(small_root, folder)
+    return folder
+
+
+@pytest.fixture
+def copy(finished, tmp_path, monkeypatch):
+    """A finished run to change, whose figures are not drawn again."""
+    monkeypatch.setattr(writing, "write_report", writing.write_tables)
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def test_a_row_is_the_mean_of_its_seeds_under_the_frozen_settings(finished, evaluate):
+    flags = "--settings", finished / "out" / "tuned.yaml", "--maximum_iterations", 300
+    runs = [evaluate(*flags, "--seed", seed)["mean_reprojection_px"] for seed in (0, 1)]
+    rows = table(finished / "out" / "leaderboard.csv")
+    row = {key: float(value) for key, value in rows["hebtorch"].items() if "reprojection" in key}
+    assert row["mean_reprojection_px"] == pytest.approx(sum(runs) / 2, rel=1e-12)
+    low, value, high = (
+        float(rows["opencv_lsq"][f"pose_maa{end}"]) for end in ("_low", "", "_high")
+    )
+    assert low < value < high
+    assert row["reprojection_maa_difference_low"] == row["reprojection_maa_difference_high"] == 0
+    assert float(rows["opencv_lsq"]["reprojection_maa_difference_high"]) < 0
+    assert float(rows["opencv_rho+adalam"]["filter_ms_per_pair"]) > 0
+    assert next(iter(rows)) == "oracle"
+
+
+def test_the_page_is_self_contained_and_names_stay_text(finished):
+    tags, texts = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed((finished / "out" / "report.html").read_text())
+    assert {"=<script>$a_b$", "=<b>Dome$"} <= set(texts)
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    sources = [attributes["src"] for tag, attributes in tags if tag == "img"]
+    assert len(sources) == len(figures.FIGURES) + 4
+    assert all(source.startswith("data:image/png") for source in sources)
+    assert len(list((finished / "out" / "figures").glob("*.pdf"))) == len(sources)
+    assert "'=<script>$a_b$" in table(finished / "out" / "leaderboard.csv")
+    assert r"\textgreater{}\$a\_b\$" in (finished / "out" / "leaderboard.tex").read_text()
+
+
+def test_a_rerun_repeats_no_work(copy, small_root, monkeypatch):
+    before = (copy / "out" / "curves.csv").read_text()
+    monkeypatch.setattr("hebtorch.benchmark.loop._Work", None)
+    benchmark(small_root, copy)
+    assert (copy / "out" / "curves.csv").read_text() == before
+    assert not (copy / "out" / "previous-1").exists()
+
+
+def test_a_subsample_with_stored_homographies_keeps_the_old_report(copy, small_root, evaluate):
+    evaluate("--estimator", "oracle", out=copy / "theirs")
+    (copy / "recipe.yaml").write_text(RECIPE + "  - homographies: theirs/homographies.h5\n")
+    results = benchmark(small_root, copy, "--subsample", 4)
+    theirs, oracle = (row["points"][-1] for row in results["rows"][-2:])
+    assert [scene["pairs"] for scene in theirs["scenes"].values()] == [2, 2]
+    assert theirs["pose_maa"] == oracle["pose_maa"]
+    assert (copy / "out" / "previous-1" / "report.html").exists()
+
+
+def test_redrawing_needs_only_the_results_and_logs_to_wandb_offline(copy, monkeypatch):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
+        monkeypatch.setenv(name, str(copy / "wandb home"))
+    out = copy / "out"
+    before = (out / "leaderboard.csv").read_text()
+    (out / "leaderboard.csv").unlink()
+    shutil.rmtree(out / "work")
+    assert main(["benchmark", "--redraw", "--out", str(out), "--wandb", "trial"]) == 0
+    assert (out / "leaderboard.csv").read_text() == before
+    (run,) = (out / "wandb").glob("offline-run-*")
+    assert list(run.rglob("time_accuracy*.png"))
+    assert list(run.rglob("leaderboard*.table.json"))
+
+
+def test_newer_or_missing_results_are_refused(copy, capsys):
+    (copy / "out" / "results.json").write_text('{"version": 99}')
+    for folder, message in ((copy / "out", "version 99"), (copy, "no whole benchmark results")):
+        assert main(["benchmark", "--redraw", "--out", str(folder)]) == 2
+        assert message in capsys.readouterr().err
