@@ -67,6 +67,10 @@ def seconds(work):
 
 def compare_speed(data, order):
     """Milliseconds an item for us and for h5py, in alternating blocks with the file in memory."""
+    with data.scenes[0].path.open("rb", buffering=0) as stream:
+        buffer = bytearray(1 << 24)
+        while stream.readinto(buffer):
+            pass
     ours = plain = 0.0
     with h5py.File(data.scenes[0].path) as file:
         for number, block in enumerate(np.array_split(order, len(order) // BLOCK)):

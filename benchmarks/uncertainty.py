@@ -43,12 +43,13 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         summary = write_analysis(analysis, Path(folder), "synthetic", "test")
     seconds = time.perf_counter() - start
+    writing = seconds - (measured - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     met = seconds < 60 and peak < 2 and summary["correspondences"] >= CORRESPONDENCES
     print(
-        f"{summary['correspondences']:,} correspondences in {summary['cases']:,} cases, one thread: "
-        f"{seconds:.1f} s (under 60), of which {seconds - (measured - start):.1f} s for tables and "
-        f"figures; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
+        f"{summary['correspondences']:,} correspondences in {summary['cases']:,} cases: "
+        f"{seconds:.1f} s (under 60) on one thread, of which {writing:.1f} s "
+        f"for tables and figures; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
     )
     return 0 if met else 1
 

@@ -170,7 +170,7 @@ class Layout:
 
     def _belongs(self, scene: Scene) -> bool:
         if scene.split == "test" and self._listed(scene.name, "train"):
-            _warn(f"{scene.name} is a train scene, so it is left out. --scene can name it.")
+            _warn(f"{scene.name} is a train scene, so the test split omits it unless it is named.")
             return False
         if self._config and not self._listed(scene.name, scene.split):
             if not self._config_given:

@@ -99,7 +99,9 @@ def make_pair(
         planes = np.stack([_plane(rng, K1, region.mean(0)) for region in regions])
         groups = []
         for region, plane, count in zip(regions, planes, counts, strict=True):
-            groups.append((rng.uniform(*region, (3 * count, 2)), np.tile(plane, (3 * count, 1))))
+            groups.append(
+                (rng.uniform(region[0], region[1], (3 * count, 2)), np.tile(plane, (3 * count, 1)))
+            )
         # Relief: each point has a plane of its own, before or behind one of the scene's.
         depths = np.exp(
             rng.choice([-1, 1], 3 * relief) * rng.lognormal(-2.8, 0.9, 3 * relief).clip(max=1)

@@ -61,7 +61,7 @@ class _PairMetric(Metric):
         self.scene_names.append(torch.tensor(list(lines), dtype=torch.uint8, device=self.device))
 
     def compute(self) -> dict[str, Tensor]:
-        """Scalar float64 tensors by name; NaN where the data lacks the truth that a figure needs."""
+        """Scalar float64 tensors by name; NaN where the data lacks the truth for a figure."""
         lines = dim_zero_cat(self.scene_names).cpu().numpy().tobytes().splitlines()
         names = {_number(name): name for name in map(json.loads, set(lines))}
         scenes, cases = dim_zero_cat(self.identities).cpu().numpy().reshape(-1, 2).T
@@ -81,9 +81,9 @@ class _PairMetric(Metric):
 class HomographyMAA(_PairMetric):
     """Mean average accuracy, per scene and then over scenes. A failure misses every threshold.
 
-    ``compute`` gives ``pose_maa`` (the mean of the next two), ``rotation_maa``, ``translation_maa``,
-    ``translation_angle_maa``, ``angular_pose_maa`` and ``reprojection_maa``. With ``per_scene`` it
-    adds ``<scene>/<name>`` for each.
+    ``compute`` gives ``pose_maa`` (the mean of the next two), ``rotation_maa``,
+    ``translation_maa``, ``translation_angle_maa``, ``angular_pose_maa`` and ``reprojection_maa``.
+    With ``per_scene`` it adds ``<scene>/<name>`` for each.
     """
 
     higher_is_better = True

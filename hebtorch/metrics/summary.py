@@ -29,7 +29,7 @@ MAAS = ("pose_maa", *_ERROR_OF_MAA)
 
 
 def accuracies(errors: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Each pair's share of thresholds met, (B,) float64, under the name of the mAA it adds up to."""
+    """Each pair's share of thresholds met, (B,) float64, under the name of its mAA."""
     shares = {}
     for name, error_name in _ERROR_OF_MAA.items():
         error = torch.as_tensor(errors[error_name], dtype=torch.float64)
@@ -65,7 +65,7 @@ def _figures(table: Mapping[str, np.ndarray]) -> dict[str, float]:
     for name in ERRORS:
         figures[f"mean_{name}"] = _mean(known[name][np.isfinite(known[name])])
         figures[f"median_{name}"] = float(np.median(known[name])) if len(known[name]) else math.nan
-    failed = np.isinf([table[name] for name in ERRORS]).any(0)
+    failed = np.logical_or.reduce([np.isinf(table[name]) for name in ERRORS])
     return {**figures, "failure_rate": _mean(failed), "pairs": len(failed)}
 
 

@@ -106,9 +106,9 @@ def analyse(data: Cases, filters: Filters) -> Analysis:
 
 def _describe(column: np.ndarray) -> dict[str, float]:
     known = column[np.isfinite(column)]
-    measures = {"mean": np.mean, "median": np.median, "max": np.max}
-    figures = {name: float(f(known)) if len(known) else math.nan for name, f in measures.items()}
-    return {**figures, "cases": len(known)}
+    figures = (known.mean(), np.median(known), known.max()) if len(known) else (math.nan,) * 3
+    named = zip(("mean", "median", "max"), map(float, figures), strict=True)
+    return {**dict(named), "cases": len(known)}
 
 
 def _pools(items: Iterable[Item]) -> Iterator[list[Item]]:

@@ -97,7 +97,7 @@ def _position(noise: KeypointNoise) -> Figure:
             axis.set_ticks(ticks, labels=[f"{tick:.0f}" for tick in ticks])
             axis.set_label_text(f"size in image {side}, px")
         axes.minorticks_off()
-        shown = (filled.any(0) | filled.any(1)).nonzero()[0]
+        shown = np.unique(filled.nonzero())
         limits = SIZE_EDGES[shown[0]], SIZE_EDGES[shown[-1] + 1]
         axes.set(xlim=limits, ylim=limits)
     return figure

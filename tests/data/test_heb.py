@@ -216,6 +216,7 @@ def test_transform_and_indexing(path, write_plainly):
 
 def test_reading_loads_no_heavy_library_and_exits_cleanly(path, write_plainly):
     heavy = {"lightning", "wandb", "numba", "matplotlib", "kornia", "cv2", "torchmetrics"}
-    code = f"import sys, hebtorch; d = hebtorch.HEB(sys.argv[1]); d[0]; print({heavy} & set(sys.modules))"
+    code = "import sys, hebtorch; data = hebtorch.HEB(sys.argv[1]); data[0]; "
+    code += f"print({heavy} & set(sys.modules))"
     done = subprocess.run([sys.executable, "-c", code, write_plainly(path)], capture_output=True)
     assert (done.returncode, done.stdout.strip()) == (0, b"set()")
