@@ -49,7 +49,7 @@ def main():
     print(
         f"{summary['correspondences']:,} correspondences in {summary['cases']:,} cases: "
         f"{seconds:.1f} s (under 60) on one thread, of which {writing:.1f} s "
-        f"for tables and figures; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
+        f"for output; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
     )
     return 0 if met else 1
 

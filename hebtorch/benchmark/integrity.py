@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from hebtorch.data import collate
-from hebtorch.data.cases import Item, inliers_only
+from hebtorch.data.cases import Item
 from hebtorch.data.classic import ClassicSets
 from hebtorch.data.layout import Scene
 from hebtorch.data.scene_file import SceneFile
@@ -98,7 +98,8 @@ def _measure(
 
 def _measure_batch(items: list[Item]) -> torch.Tensor:
     counts = torch.tensor([(len(item["matches"]), int(item["inliers"].sum())) for item in items])
-    batch = collate([inliers_only(item) for item in items])
+    per_match = "matches", "inliers"
+    batch = collate([i | {key: i[key][i["inliers"]] for key in per_match} for i in items])
     points = batch["matches"].double()
     H, valid = dlt(points[..., columns.POINT1], points[..., columns.POINT2], batch["mask"])
     oracle = pair_errors(H, valid, batch)

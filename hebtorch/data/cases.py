@@ -45,12 +45,6 @@ def make_item(
     return item
 
 
-def inliers_only(item: Item) -> Item:
-    """The item without its outliers."""
-    rows = item["inliers"].numpy().nonzero()[0]
-    return item | {key: torch.from_numpy(item[key].numpy()[rows]) for key in ("matches", "inliers")}
-
-
 class Cases(Dataset[Item], ABC):
     """A dataset of cases, ordered by scene and then by name.
 

@@ -38,7 +38,7 @@ def pair_errors(H: Any, success: Any, batch: Mapping[str, Any]) -> dict[str, Ten
     H = torch.where(success[:, None, None], H, identity)
     success = success & (torch.linalg.det(H) != 0)
     truth = (batch[key].double() for key in ("pose", "K1", "K2", "scale"))
-    errors = {"reprojection_px": _reprojection_error(H, batch), **_pose_errors(H, *truth)}
+    errors = {"reprojection_px": _reprojection_error(H, batch), **pose_errors(H, *truth)}
     return {
         name: torch.where(success | errors[name].isnan(), errors[name], torch.inf)
         for name in ERRORS
@@ -67,9 +67,10 @@ def _mean_transfer_error(H: Tensor, rows: Tensor, scored: Tensor) -> Tensor:
     return torch.where(points.isfinite().all(-1), errors, torch.nan).nanmean(-1)
 
 
-def _pose_errors(
+def pose_errors(
     H: Tensor, pose: Tensor, K1: Tensor, K2: Tensor, scale: Tensor
 ) -> dict[str, Tensor]:
+    """The four pose errors of ``pair_errors``, from float64 tensors with one batch dimension."""
     solutions = decompose_homography(H, K1, K2)
     true_R, true_t = pose[:, None, :, :3], pose[:, None, :, 3]
     baseline = torch.linalg.vector_norm(true_t, dim=-1)

@@ -3,15 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from hebtorch.data import collate
-from hebtorch.data.cases import Cases, Item, inliers_only
-from hebtorch.metrics.errors import pair_errors
+from hebtorch.data.cases import Cases, Item
+from hebtorch.geometry.mapping import determinant, unit_norm
+from hebtorch.metrics.errors import pose_errors
 from hebtorch.support.errors import InputError
 from hebtorch.support.progress import progress
 from hebtorch.uncertainty.case_table import COLUMNS, case_table
@@ -19,7 +20,7 @@ from hebtorch.uncertainty.keypoint_noise import SIZE_EDGES, Filters, KeypointNoi
 
 # Cases are sorted by inlier count within a pool, so that batches need little padding.
 _POOL_CASES, _POOL_ROWS = 8192, 1_000_000
-_BATCH_ROWS = 16_384
+_BATCH_ROWS = 32_768
 
 
 class Analysis:
@@ -40,27 +41,23 @@ class Analysis:
     def add(self, items: Iterable[Item]) -> None:
         for scene, of_scene in itertools.groupby(items, key=lambda item: item["scene"]):
             noise = self.scenes.setdefault(scene, KeypointNoise())
-            for pool in _pools(map(inliers_only, of_scene)):
-                rows: dict[str, np.ndarray] = {}
-                for batch in map(collate, _batches(pool)):
-                    rows |= self._measure(batch, noise)
-                kept = [item["name"] for item in pool if item["name"] in rows]
-                self.dropped += len(pool) - len(kept)
-                self.ids += [(scene, name) for name in kept]
-                self._tables.append(np.array([rows[n] for n in kept]).reshape(-1, len(COLUMNS)))
+            while (pool := _next_pool(of_scene)) is not None:
+                kept = (pool.counts > 0) & self._has_sound_truth(pool)
+                table = np.empty((len(kept), len(COLUMNS)))
+                for cases, matches, mask in pool.batches(kept):
+                    H = pool.truth["H"][cases]
+                    noise.add(H, matches, mask, self.filters)
+                    table[cases] = case_table(H, matches, mask).numpy()
+                self._tables.append(table[kept])
+                self.ids += [(scene, name) for name in itertools.compress(pool.names, kept)]
+                self.dropped += int((~kept).sum())
 
-    def _measure(self, batch: dict[str, Any], noise: KeypointNoise) -> dict[str, np.ndarray]:
-        errors = pair_errors(batch["H"], torch.ones(len(batch["H"])), batch)
+    def _has_sound_truth(self, pool: "_Pool") -> np.ndarray:
+        errors = pose_errors(**pool.truth)
         angle = torch.fmax(errors["rotation_deg"], errors["translation_deg"])
         too_far = angle > self.filters.max_pose_error_deg
         too_far |= errors["translation_m"] > self.filters.max_pose_error_m
-        kept = errors["reprojection_px"].isfinite() & batch["mask"].any(-1) & ~too_far
-        if not kept.any():
-            return {}
-        H, matches, mask = batch["H"][kept], batch["matches"][kept].double(), batch["mask"][kept]
-        noise.add(H, matches, mask, self.filters)
-        names = itertools.compress(batch["name"], kept.tolist())
-        return dict(zip(names, case_table(H, matches, mask).numpy(), strict=True))
+        return ((determinant(unit_norm(pool.truth["H"])).abs() > 0) & ~too_far).numpy()
 
     def noise(self) -> KeypointNoise:
         """Of all scenes together."""
@@ -111,22 +108,40 @@ def _describe(column: np.ndarray) -> dict[str, float]:
     return {**dict(named), "cases": len(known)}
 
 
-def _pools(items: Iterable[Item]) -> Iterator[list[Item]]:
-    pool: list[Item] = []
-    rows = 0
-    for item in items:
-        pool.append(item)
-        rows += item["matches"].shape[0]
-        if len(pool) == _POOL_CASES or rows >= _POOL_ROWS:
-            yield pool
-            pool, rows = [], 0
-    if pool:
-        yield pool
+@dataclass(frozen=True)
+class _Pool:
+    """Some cases' true inliers, one case after another in ``rows``, and their stacked truth."""
+
+    names: list[str]
+    rows: np.ndarray
+    counts: np.ndarray
+    truth: dict[str, Tensor]
+
+    def batches(self, kept: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:
+        """Case numbers of similar length, with their (B, N, 9) matches and (B, N) mask."""
+        starts = self.counts.cumsum() - self.counts
+        waiting = np.argsort(-self.counts, kind="stable")
+        waiting = waiting[kept[waiting]]
+        while len(waiting):
+            places = np.arange(self.counts[waiting[0]])
+            cases, waiting = np.split(waiting, [max(_BATCH_ROWS // max(len(places), 16), 1)])
+            mask = places < self.counts[cases, None]
+            matches = self.rows[starts[cases, None] + places * mask].astype(np.float64)
+            yield cases, torch.from_numpy(matches), torch.from_numpy(mask)
 
 
-def _batches(pool: list[Item]) -> Iterator[list[Item]]:
-    ordered = sorted(pool, key=lambda item: -item["matches"].shape[0])
-    while ordered:
-        size = max(_BATCH_ROWS // max(len(ordered[0]["matches"]), 16), 1)
-        yield ordered[:size]
-        ordered = ordered[size:]
+def _next_pool(items: Iterator[Item]) -> _Pool | None:
+    # A case has a few dozen inliers, so `collate` would cost as much as all the geometry.
+    names, tables, total = [], [], 0
+    truth: dict[str, list[Tensor]] = {key: [] for key in ("H", "pose", "K1", "K2", "scale")}
+    for item in itertools.islice(items, _POOL_CASES):
+        names.append(item["name"])
+        tables.append(item["matches"].numpy().compress(item["inliers"].numpy(), 0))
+        for key, values in truth.items():
+            values.append(item[key])
+        if (total := total + len(tables[-1])) >= _POOL_ROWS:
+            break
+    if not names:
+        return None
+    stacked = {key: torch.stack(values) for key, values in truth.items()}
+    return _Pool(names, np.concatenate(tables), np.array(list(map(len, tables))), stacked)

@@ -40,7 +40,7 @@ def write_analysis(analysis: Analysis, folder: Path, dataset: str, split: str) -
     )
     table = analysis.table()
     rows = zip(analysis.ids, np.column_stack(list(table.values())).round(4), strict=True)
-    cells = ([*case, *map(_cell, row.tolist())] for case, row in rows)
+    cells = ([*case, *[None if math.isnan(x) else x for x in row.tolist()]] for case, row in rows)
     write_csv(folder / "cases.csv", ("scene", "name", *COLUMNS), cells)
     for name, figure in draw_all(analysis.noise(), table, f"{dataset} {split}").items():
         save_figure(figure, folder / f"{name}.png")
@@ -48,13 +48,9 @@ def write_analysis(analysis: Analysis, folder: Path, dataset: str, split: str) -
     return summary
 
 
-def _cell(value: float) -> float | None:
-    return None if math.isnan(value) else value
-
-
 def _flattened(figures: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in figures.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}_")
         else:
-            yield prefix + name, _cell(value)
+            yield prefix + name, None if math.isnan(value) else value
