@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.builder.cameras import Camera, load_pycolmap
+from hebtorch.builder.cameras import Camera
+from hebtorch.builder.model_files import find_model, load_model
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike
-
-_PARTS = ("cameras", "images", "points3D")
 
 
 @dataclass(frozen=True)
@@ -54,9 +53,9 @@ class Reconstruction:
 
 def read_reconstruction(folder: PathLike) -> Reconstruction:
     """Read the text or binary model in ``folder``, or the only one in a folder just below it."""
-    place = _find_model(Path(folder).expanduser())
+    place = find_model(Path(folder).expanduser())
     try:
-        model = load_pycolmap().Reconstruction(place)
+        model = load_model(place)
         point_ids = np.array(sorted(model.point3D_ids()), np.int64)
         points = np.empty((len(point_ids), 3))
         for row, point_id in enumerate(point_ids.tolist()):
@@ -68,6 +67,8 @@ def read_reconstruction(folder: PathLike) -> Reconstruction:
         raise InputError(
             f"The COLMAP model in {place} is damaged ({error}). Export it from COLMAP again."
         ) from error
+    if not all(np.isfinite(part).all() for part in (points, *(photo.pose for photo in photos))):
+        raise InputError(f"The model in {place} has values that are not finite. Export it again.")
     if len(photos) < 2 or not any(len(photo.seen) for photo in photos):
         raise InputError(
             f"The model in {place} has {len(photos)} registered photos and {len(points)} points. "
@@ -78,31 +79,9 @@ def read_reconstruction(folder: PathLike) -> Reconstruction:
 
 def _photo(image: Any, point_ids: np.ndarray) -> Photo:
     source = image.camera
-    camera = Camera(source.model.name, (source.width, source.height), tuple(source.params))
+    camera = Camera(source.model.name, (source.width, source.height), tuple(source.params.tolist()))
     observed = np.unique([point.point3D_id for point in image.get_observation_points2D()])
     seen = np.searchsorted(point_ids, observed).clip(max=len(point_ids) - 1)
     if len(observed) and (not len(point_ids) or (point_ids[seen] != observed).any()):
         raise ValueError(f"{image.name} observes points that points3D lacks")
     return Photo(image.name, camera, np.array(image.cam_from_world().matrix()), seen)
-
-
-def _holds_model(folder: Path) -> bool:
-    return any(
-        all((folder / f"{part}{suffix}").is_file() for part in _PARTS)
-        for suffix in (".bin", ".txt")
-    )
-
-
-def _find_model(folder: Path) -> Path:
-    if _holds_model(folder):
-        return folder
-    found = sorted(filter(_holds_model, [*folder.glob("*"), *folder.glob("sparse/*")]))
-    if len(found) > 1:
-        listing = ", ".join(map(str, found))
-        raise InputError(f"{folder} holds several COLMAP models. Name one of: {listing}.")
-    if not found:
-        raise InputError(
-            f"No COLMAP model in {folder}. Name the folder that holds cameras, images and "
-            "points3D (.bin or .txt), or leave out --model to reconstruct the photos."
-        )
-    return found[0]

@@ -72,7 +72,7 @@ def _scale_of(values: list[float], model: Reconstruction) -> float:
     if len(ends) == 2:
         for point_id in ends:
             if point_id not in model.point_ids:
-                raise InputError(f"the model has no point {point_id:g}. Use COLMAP's point ids.")
+                raise InputError(f"the model has no point {point_id:.15g}. Use COLMAP's point ids.")
         first, second = model.points[np.searchsorted(model.point_ids, ends)]
     else:
         first, second = np.reshape(ends, (2, 3))

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from hebtorch.builder.cameras import load_pycolmap
+from hebtorch.builder.plane_file import FOLDER
 from hebtorch.features.photos import read_photo
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import read_text, write_text
@@ -50,7 +51,9 @@ def reconstruct(images: Path, target: Path, seed: int) -> None:
 
 
 def _photo_names(folder: Path) -> list[str]:
-    found = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    # The output may lie among the photos, and its overlays are none of them.
+    files = (path for path in folder.rglob("*") if not path.match(f"{FOLDER}/*/overlay-*"))
+    found = (path.relative_to(folder) for path in files if path.is_file())
     names = sorted(
         path.as_posix()
         for path in found

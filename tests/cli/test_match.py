@@ -1,0 +1,63 @@
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+from hebtorch.cli.main import main
+from hebtorch.features.drawing import draw_match
+
+H = np.array([[0.9, 0.1, 12], [-0.08, 1.0, 20], [2e-4, -1e-4, 1]])
+
+
+def texture(seed):
+    noise = np.random.default_rng(seed).integers(256, size=(48, 64), dtype=np.uint8)
+    return cv2.resize(noise, (320, 240), interpolation=cv2.INTER_CUBIC)
+
+
+@pytest.fixture(autouse=True)
+def photos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cv2.imwrite("a.png", texture(0))
+    cv2.imwrite("$b_$.png", cv2.warpPerspective(texture(0), H, (300, 260)))
+    cv2.imwrite("other.png", texture(1))
+    cv2.imwrite("blank.png", np.zeros((50, 50), np.uint8))
+
+
+@pytest.mark.parametrize("flags", [[], ["--epipolar"]])
+def test_prints_the_homography_and_draws_it(capsys, flags):
+    assert main(["match", "a.png", "$b_$.png", *flags]) == 0
+    found = np.loadtxt(capsys.readouterr().out.splitlines())
+    corners = np.array([[[0.0, 0], [320, 0], [320, 240], [0, 240]]])
+    offsets = cv2.perspectiveTransform(corners, found) - cv2.perspectiveTransform(corners, H)
+    assert np.abs(offsets).max() < 0.3
+    with Image.open("match-a-$b_$.png") as picture:
+        assert picture.width > 1000
+
+
+@pytest.mark.parametrize(("estimate", "aligned"), [(H, True), (-H, True), (np.eye(3), False)])
+def test_the_overlay_is_grey_only_under_the_true_homography(estimate, aligned):
+    pair = texture(0), cv2.warpPerspective(texture(0), H, (300, 260))
+    figure = draw_match(pair, ["a", "b"], estimate, np.full((1, 4), 100.0))
+    middle = figure.axes[2].images[0].get_array()[60:200, 60:240]
+    assert (np.abs(middle[..., 0] - middle[..., 1]).mean() < 0.01) == aligned
+
+
+def test_unrelated_photos_get_a_warning(capsys):
+    main(["match", "a.png", "other.png", "--max_keypoints", "500"])
+    assert "may be chance" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["blank.png"], "No homography fits the 0 matches"),
+        (["none.png"], "No such file"),
+        (["other.png", "--out", "./a.png"], "would overwrite"),
+        (["other.png", "--out", "h.txt"], "End its name in .png"),
+    ],
+)
+def test_bad_input_is_explained(capsys, arguments, message):
+    assert main(["match", "a.png", *arguments]) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err
+    assert not printed.out
