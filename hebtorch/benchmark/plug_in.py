@@ -37,6 +37,7 @@ class PlugIn:
         self.path, self.options = path, options
         target = import_class(path, "estimator")
         own = {key: value for key, value in options.items() if key not in CUTS}
+        self.estimator: Any
         if inspect.isclass(target):
             try:
                 inspect.signature(target).bind(**own)

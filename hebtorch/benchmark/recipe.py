@@ -18,7 +18,7 @@ from hebtorch.support.files import PathLike, check_version, read_yaml
 
 VERSION = 1
 # Each of these may stand at the top, for all methods, or in one method.
-_SHARED = {"iterations": [10, 100, 1000, 10000], "tuning_cases": None, "grid": {}}
+_SHARED: dict[str, Any] = {"iterations": [10, 100, 1000, 10000], "tuning_cases": None, "grid": {}}
 _TOP = ("version", "seed", "subsample", "threads", "methods", *_SHARED)
 _TEXTS = ("name", "estimator", "filter", "checkpoint", "scores", "homographies")
 _ENTRY = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
@@ -131,7 +131,7 @@ def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> E
     if name == methods.ORACLE:
         raise InputError("The oracle is always reported. Remove it from the list.")
     filtering = choose_filter(own.get("filter"), checkpoint, scores)
-    head = filtering and filtering.head
+    head = filtering.head if filtering else None
     settings = {**shared, **own}
     iterations = sorted({_whole(n, "iterations", 1) for n in _as_list(settings["iterations"])})
     if not iterations:
@@ -146,7 +146,7 @@ def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> E
     Options(max_iterations=iterations[-1])  # Refuses a count beyond the limit.
     cases = settings["tuning_cases"]
     return Entry(
-        own.get("name") or label_of(name, filtering and filtering.name),
+        own.get("name") or label_of(name, filtering.name if filtering else None),
         [point.changed(max_iterations=min(ITERATIONS, iterations[-1])) for point in points],
         filtering,
         iterations if "max_iterations" in present.options else iterations[-1:],

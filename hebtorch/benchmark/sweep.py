@@ -48,7 +48,7 @@ def _frozen(entry: Entry, settings: Settings) -> Method:
     method = entry.points[0]
     if entry.label not in settings or method.estimator == STORED:
         return method
-    head = entry.filtering and entry.filtering.head
+    head = entry.filtering.head if entry.filtering else None
     return settle(method.estimator, {**method.options, **settings[entry.label]}, head)
 
 
@@ -144,7 +144,8 @@ def _worst_cases(
     """The largest reprojection errors, one for each scene before a second of any."""
     order = np.argsort(-records["reprojection_px"], kind="stable")
     leaders = order[np.sort(np.unique(scenes[order], return_index=True)[1])]
-    described, arrays = [], {}
+    described = []
+    arrays: dict[str, np.ndarray] = {}
     for number, row in enumerate(list(dict.fromkeys([*leaders, *order]))[:_WORST_CASES]):
         record = records[row]
         item = data[int(record["case"])]

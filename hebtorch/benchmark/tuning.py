@@ -2,7 +2,8 @@
 
 The grid is raced: every point runs on a ninth of the cases, the best third of the points on a third
 of them, and the best third of those on all. The method's present settings always finish the race,
-and stay unless the winner beats them by a standard error, so that noise does not move them.
+and stay unless the winner leads by two standard errors: the best of many points leads by one
+through luck alone.
 """
 
 import itertools
@@ -158,7 +159,7 @@ def tune(
             if share == 1:
                 gains = _objective(hits[leaders[0]]) - _objective(hits[0])
                 spread = bootstrap(gains[:, None], scenes[records["case"]], records["image_pair"])
-                search.chosen = leaders[0] if spread.mean() > spread.std() else 0
+                search.chosen = leaders[0] if spread.mean() > 2 * spread.std() else 0
 
 
 def hit_rates(records: np.ndarray) -> np.ndarray:

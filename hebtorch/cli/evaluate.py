@@ -114,8 +114,10 @@ def _method_from(args: argparse.Namespace, filtering: "Filtering | None") -> tup
         warnings.warn("--deep_confidence_th is ignored without a learned filter.", stacklevel=1)
         del options["score_threshold"]
     if args.settings:
-        options = methods.frozen_options(args.settings, name, filtering and filtering.name, options)
-    method = methods.settle(name, options, filtering and filtering.head)
+        options = methods.frozen_options(
+            args.settings, name, filtering.name if filtering else None, options
+        )
+    method = methods.settle(name, options, filtering.head if filtering else None)
     is_complete = "threshold" in options and (filtering or "snn_threshold" in options)
     return method, not (is_complete or method.is_plug_in or name == methods.ORACLE)
 

@@ -77,7 +77,7 @@ def print_trials(label: str, search: Search) -> None:
     print(f"\n{label}: the best of {len(search.points):,} grid points, on {cases:,} train cases\n")
     print_columns(["", *varied, "Pose mAA", "Reproj. mAA"], list(map(row, finished)))
     if finished[0] != search.chosen:
-        print("\nThe default stays: the best point's lead is within one standard error.")
+        print("\nThe default stays: the best point's lead is within two standard errors.")
 
 
 def print_leaderboard(saved: Saved) -> None:

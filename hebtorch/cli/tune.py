@@ -47,9 +47,9 @@ def run(args: argparse.Namespace) -> None:
         name: [run_options.value_of(value) for value in values.strip("[] ").split(",")]
         for name, values in run_options.assignments(args.grid, "--grid").items()
     }
-    options, head = run_options.options_from(args), filtering and filtering.head
+    options, head = run_options.options_from(args), filtering.head if filtering else None
     points = tuning.grid_points(args.estimator or "hebtorch", options, head, grid)
-    label = label_of(points[0].estimator, filtering and filtering.name)
+    label = label_of(points[0].estimator, filtering.name if filtering else None)
     data = dataset_from(args)
     tuning.require_train(data)
     out = Path(args.out).expanduser()

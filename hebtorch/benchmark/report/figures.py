@@ -171,7 +171,7 @@ def metric_pairs(saved: Saved) -> Figure:
     for number, (x, y) in enumerate(pairs, 1):
         axes = figure.add_subplot(math.ceil(len(pairs) / 2), min(len(pairs), 2), number)
         places = np.array([[s.final[x], s.final[y]] for s in shown.values()], float)
-        axes.scatter(*places.T, c=colours, s=30, ec="white", lw=0.4)
+        axes.scatter(places[:, 0], places[:, 1], c=colours, s=30, ec="white", lw=0.4)
         for rank, place, offset, colour in zip(
             shown, places, _offsets(places), colours, strict=True
         ):
