@@ -69,6 +69,11 @@ def dlt_normal_matrix(points1: Tensor, points2: Tensor, weights: Tensor) -> Tens
     x, y = points2.unbind(-1)
     factors = torch.stack([weights, -weights * x, -weights * y, weights * (x * x + y * y)], -2)
     moments = factors @ (p[..., :, None] * p[..., None, :]).flatten(-2)
+    return normal_matrix_from(moments)
+
+
+def normal_matrix_from(moments: Tensor) -> Tensor:
+    """The same from (..., 4, 9): Σ f·ppᵀ for f = w, −w·x₂, −w·y₂ and w·(x₂² + y₂²)."""
     plain, by_x, by_y, by_radius = moments.unflatten(-1, (3, 3)).unbind(-3)
     zero = torch.zeros_like(plain)
     blocks = ([plain, zero, by_x], [zero, plain, by_y], [by_x, by_y, by_radius])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -10,6 +10,12 @@ from torch import Tensor
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    kind = device.type
+    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casting else nullcontext()
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -25,9 +31,7 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
             is_float = isinstance(value, Tensor) and value.is_floating_point()
             return value.to(dtype) if is_float else value
 
-        device = tensors[0].device.type
-        casting = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if casting else nullcontext():
+        with without_autocast(tensors[0].device):
             return function(*map(widen, args), **{k: widen(v) for k, v in kwargs.items()})
 
     return wrapper

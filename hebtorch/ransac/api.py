@@ -138,8 +138,8 @@ def _check_shape(matches: Any) -> None:
     widths = (columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN)
     if matches.ndim not in (2, 3) or matches.shape[-1] not in widths:
         raise InputError(
-            f"matches has shape {tuple(matches.shape)}, but must be (N, C) or (B, N, C), with C = 4 "
-            "(x1, y1, x2, y2), 8 (and angle1, angle2, size1, size2) or 9 (and the SNN ratio). "
+            f"matches has shape {tuple(matches.shape)}, but must be (N, C) or (B, N, C), with C = "
+            "4 (x1, y1, x2, y2), 8 (and angle1, angle2, size1, size2) or 9 (and the SNN ratio). "
             "From a ten-column HEB table, pass table[:, :9]."
         )
     if matches.shape[-2] > MAX_MATCHES:

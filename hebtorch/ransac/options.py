@@ -14,7 +14,7 @@ class Options:
     """Checked settings of one call; :func:`hebtorch.estimate` describes them."""
 
     threshold: float = 3.5
-    snn_threshold: float | None = 0.97
+    snn_threshold: float | None = 0.95
     score_threshold: float | None = None
     top_k: int | None = None
     max_iterations: int = 1000

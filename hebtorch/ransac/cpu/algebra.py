@@ -6,12 +6,25 @@ from typing import Any
 import numpy as np
 
 from hebtorch.ransac.cpu.jit import kernel
+from hebtorch.ransac.recipe import Schedule
 
 Array = np.ndarray[Any, Any]
 Matrix = tuple[Any, ...]
 Vector = tuple[Any, ...]
 
 NO_MODEL = (math.nan,) * 9
+IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+
+
+@kernel
+def exists(m: Matrix) -> bool:
+    return not math.isnan(m[8])
+
+
+@kernel
+def width_at(schedule: Schedule, step: int) -> float:
+    first, last, steps = schedule
+    return first + (last - first) * step / max(steps - 1, 1)
 
 
 @kernel
@@ -74,6 +87,17 @@ def scaled(m: Matrix, k: float) -> Matrix:
 
 
 @kernel
+def plus(a: Matrix, b: Matrix) -> Matrix:
+    top = a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
+    return top + (a[5] + b[5], a[6] + b[6], a[7] + b[7], a[8] + b[8])  # noqa: RUF005
+
+
+@kernel
+def outer(a: Vector, b: Vector) -> Matrix:
+    return product((a[0], 0.0, 0.0, a[1], 0.0, 0.0, a[2], 0.0, 0.0), b + b + b)
+
+
+@kernel
 def unit(m: Matrix) -> Matrix:
     return scaled(m, 1 / math.sqrt(squared_norm(m)))
 
@@ -83,7 +107,7 @@ def solve_in_place(system: Array, size: int, damping: float) -> bool:
     """Solve the normal equations in the upper triangle of ``system[:size, :size]``.
 
     The right side is column ``size``, which the solution replaces. ``damping`` is relative to the
-    diagonal. False if the matrix is not positive definite.
+    diagonal. False if the matrix is not positive definite. A constant size unrolls the loops.
     """
     for row in range(size):
         system[row, row] *= 1 + damping
@@ -101,3 +125,8 @@ def solve_in_place(system: Array, size: int, damping: float) -> bool:
             rest -= system[row, column] * system[column, size]
         system[row, size] = rest / system[row, row]
     return True
+
+
+@kernel
+def skew(v: Vector) -> Matrix:
+    return 0.0, -v[2], v[1], v[2], 0.0, -v[0], -v[1], v[0], 0.0

@@ -13,7 +13,7 @@ from hebtorch.ransac.cpu.algebra import Array
 from hebtorch.ransac.cpu.jit import compile_entry
 from hebtorch.ransac.cpu.pair import Settings, estimate_pairs
 from hebtorch.ransac.options import Options
-from hebtorch.ransac.recipe import Recipe
+from hebtorch.ransac.recipe import Recipe, plans_for
 from hebtorch.support.limits import MAX_MATCHES
 
 # Few enough to stay in the cache as float64 and to balance the threads.
@@ -27,19 +27,19 @@ def _kernel() -> Any:
 
     inputs = (given(numba.float64, 3), given(numba.boolean, 2), given(numba.float64, 2))
     outputs = (numba.float64[:, ::1], numba.boolean[:, ::1], numba.boolean[::1])
-    records = (numba.typeof(Settings()), numba.typeof(Recipe()))
+    records = (numba.typeof(_settings(Options(), Recipe())), numba.typeof(Recipe()))
     signature = (*inputs, *records, *outputs)
     # Skips Numba's dispatch, which types a named tuple in Python on every call.
     return compile_entry(estimate_pairs, signature).get_overload(signature)
 
 
-def _settings(options: Options) -> Settings:
+def _settings(options: Options, recipe: Recipe) -> Settings:
     return Settings(
         float(options.threshold),
         math.inf if options.snn_threshold is None else float(options.snn_threshold),
         -math.inf if options.score_threshold is None else float(options.score_threshold),
         int(min(options.top_k or MAX_MATCHES, MAX_MATCHES)),
-        int(options.max_iterations),
+        plans_for(int(options.max_iterations), recipe),
         float(options.confidence),
         int(options.seed) % 2**63,
         bool(options.epipolar),
@@ -51,7 +51,7 @@ def estimate_arrays(
 ) -> tuple[Array, Array, Array]:
     """H (B, 3, 3), inliers (B, N) and success (B) for (B, N, C) matches."""
     pairs, length = matches.shape[:2]
-    run, settings = _kernel(), _settings(options)
+    run, settings = _kernel(), _settings(options, recipe)
     absent = np.empty((pairs, 0))
     masks, ranks = (absent if mask is None else mask), (absent if scores is None else scores)
     H, inliers, success = (

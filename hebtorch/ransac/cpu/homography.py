@@ -1,59 +1,25 @@
-"""Solving, scoring and refining one homography on a point set."""
+"""Scoring and refining one homography on a point set."""
+
+import math
 
 import numpy as np
 
-from hebtorch.geometry.minimal import LEAST_AREA
 from hebtorch.ransac.cpu.algebra import (
-    NO_MODEL,
+    IDENTITY,
     Array,
     Matrix,
     Vector,
     cast,
+    outer,
+    plus,
     product,
     solve_in_place,
     unit,
+    width_at,
 )
 from hebtorch.ransac.cpu.jit import kernel
-from hebtorch.ransac.cpu.ranking import WEIGHT
-
-
-@kernel
-def _offsets(points: Array, axis: int, sample: Vector) -> Vector:
-    """The first three of a sample's coordinates, from the fourth, then the fourth."""
-    origin = np.float64(points[axis, sample[3]])
-    a, b, c = points[axis, sample[0]], points[axis, sample[1]], points[axis, sample[2]]
-    return a - origin, b - origin, c - origin, origin
-
-
-@kernel
-def _areas(x: Vector, y: Vector) -> Vector:
-    """Signed areas of a sample's four triangles, and whether none is nearly a line."""
-    a, b, c = x[1] * y[2] - x[2] * y[1], x[2] * y[0] - x[0] * y[2], x[0] * y[1] - x[1] * y[0]
-    extent = x[0] ** 2 + x[1] ** 2 + x[2] ** 2 + y[0] ** 2 + y[1] ** 2 + y[2] ** 2
-    return a, b, c, a + b + c, min(abs(a), abs(b), abs(c), abs(a + b + c)) > LEAST_AREA * extent
-
-
-@kernel
-def four_point(points: Array, sample: Vector) -> Matrix:
-    """The twin of ``geometry.minimal.four_point``; NaN for a sample that it would call invalid."""
-    x, y = _offsets(points, 0, sample), _offsets(points, 1, sample)
-    u, v = _offsets(points, 2, sample), _offsets(points, 3, sample)
-    a1, b1, c1, d1, wide1 = _areas(x, y)
-    a2, b2, c2, d2, wide2 = _areas(u, v)
-    kept = (a1 * a2 > 0) + (b1 * b2 > 0) + (c1 * c2 > 0) + (d1 * d2 > 0)
-    if not (wide1 & wide2 & (kept % 4 == 0)):
-        return NO_MODEL
-    a, b, c = a2 / a1, b2 / b1, c2 / c1
-    # Between the offsets, H has no translation.
-    by_x = a * (y[1] - y[2]), b * (y[2] - y[0]), c * (y[0] - y[1])
-    by_y = a * (x[2] - x[1]), b * (x[0] - x[2]), c * (x[1] - x[0])
-    h6, h7 = by_x[0] + by_x[1] + by_x[2], by_y[0] + by_y[1] + by_y[2]
-    h0 = u[0] * by_x[0] + u[1] * by_x[1] + u[2] * by_x[2] + u[3] * h6
-    h1 = u[0] * by_y[0] + u[1] * by_y[1] + u[2] * by_y[2] + u[3] * h7
-    h3 = v[0] * by_x[0] + v[1] * by_x[1] + v[2] * by_x[2] + v[3] * h6
-    h4 = v[0] * by_y[0] + v[1] * by_y[1] + v[2] * by_y[2] + v[3] * h7
-    h2, h5 = u[3] * d2 - h0 * x[3] - h1 * y[3], v[3] * d2 - h3 * x[3] - h4 * y[3]
-    return h0, h1, h2, h3, h4, h5, h6, h7, d2 - h6 * x[3] - h7 * y[3]
+from hebtorch.ransac.cpu.points import WEIGHT
+from hebtorch.ransac.recipe import Schedule
 
 
 @kernel
@@ -81,24 +47,35 @@ def support(H: Matrix, points: Array, threshold: float) -> float:
 
 
 @kernel
-def refit(H: Matrix, points: Array, width: float, system: Array, damping: float) -> Matrix:
-    """One Gauss-Newton step H ← (I + D)·H, with weights that fall to zero at ``width``.
+def flag_inliers(H: Matrix, points: Array, width: float, flags: Array) -> None:
+    h, limit = cast(H, points), np.float32(width**2)
+    for i in range(points.shape[1]):
+        flags[i] = squared_error(h, points, i) < limit
 
-    In the mapped points (u, v) the normal equations are moments, so one vectorised pass gives them.
-    """
+
+@kernel
+def _residual(h: Matrix, points: Array, i: int, limit: float) -> Vector:
+    """A match's weight, mapped point and offset from it; all zero beyond the squared ``limit``."""
+    zero = points.dtype.type(0)
+    u, v = project(h, points[0, i], points[1, i])
+    du, dv = points[2, i] - u, points[3, i] - v
+    margin = limit - du * du - dv * dv
+    # Selecting, not multiplying by zero, keeps a point on the horizon from spreading NaN.
+    near = margin > zero
+    w = points[WEIGHT, i] * (margin if near else zero)
+    u, v = (u if near else zero), (v if near else zero)
+    return w, u, v, (du if near else zero), (dv if near else zero)
+
+
+@kernel
+def _free_step(H: Matrix, points: Array, width: float, system: Array, damping: float) -> Matrix:
+    """H ← (I + D)·H. In the mapped points the normal equations are moments: one pass gives them."""
     real = points.dtype.type
     h, limit, zero = cast(H, points), real(width**2), real(0)
     m = mu = mv = muu = muv = mvv = muuu = muuv = muvv = mvvv = ruu = ruv = rvv = zero
     g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = zero
     for i in range(points.shape[1]):
-        u, v = project(h, points[0, i], points[1, i])
-        du, dv = points[2, i] - u, points[3, i] - v
-        margin = limit - du * du - dv * dv
-        # Selecting, not multiplying by zero, keeps a point on the horizon from spreading NaN.
-        near = margin > zero
-        w = points[WEIGHT, i] * (margin if near else zero)
-        u, v = (u if near else zero), (v if near else zero)
-        du, dv = (du if near else zero), (dv if near else zero)
+        w, u, v, du, dv = _residual(h, points, i, limit)
         wu, wv, radius, along = w * u, w * v, u * u + v * v, u * du + v * dv
         wuu, wuv, wvv = wu * u, wu * v, wv * v
         m, mu, mv, muu, muv, mvv = m + w, mu + wu, mv + wv, muu + wuu, muv + wuv, mvv + wvv
@@ -123,3 +100,49 @@ def refit(H: Matrix, points: Array, width: float, system: Array, damping: float)
         return H
     d = system[:, 8]
     return unit(product((1 + d[0], d[1], d[2], d[3], 1 + d[4], d[5], d[6], d[7], 1.0), H))
+
+
+@kernel
+def _rigid_step(
+    H: Matrix, points: Array, width: float, system: Array, damping: float, epipole: Vector
+) -> Matrix:
+    """H ← (I + epipole·vᵀ)·H, which moves every point along its epipolar line."""
+    real = points.dtype.type
+    h, limit, zero = cast(H, points), real(width**2), real(0)
+    ex, ey, ez = real(epipole[0]), real(epipole[1]), real(epipole[2])
+    m = mu = mv = muu = muv = mvv = g0 = g1 = g2 = zero
+    for i in range(points.shape[1]):
+        w, u, v, du, dv = _residual(h, points, i, limit)
+        along_u, along_v = ex - u * ez, ey - v * ez
+        g, w = w * (along_u * du + along_v * dv), w * (along_u * along_u + along_v * along_v)
+        m, mu, mv = m + w, mu + w * u, mv + w * v
+        muu, muv, mvv = muu + w * u * u, muv + w * u * v, mvv + w * v * v
+        g0, g1, g2 = g0 + g * u, g1 + g * v, g2 + g
+    upper = ((muu, muv, mu, g0), (zero, mvv, mv, g1), (zero, zero, m, g2))
+    for row in range(3):
+        for column in range(row, 4):
+            system[row, column] = upper[row][column]
+    if not solve_in_place(system, 3, damping):
+        return H
+    change = outer(epipole, (system[0, 3], system[1, 3], system[2, 3]))
+    return unit(product(plus(IDENTITY, change), H))
+
+
+@kernel
+def refine(
+    H: Matrix, points: Array, threshold: float, schedule: Schedule, epipole: Vector
+) -> Matrix:
+    """Gauss-Newton on the transfer error, with weights that fall to zero at a shrinking width.
+
+    Unless ``epipole`` is NaN, H keeps its epipolar geometry.
+    """
+    system = np.empty((8, 9))
+    # Just enough to outweigh the rounding of the moments.
+    damping = 8 * np.finfo(points.dtype).eps
+    for step in range(schedule[2]):
+        width = threshold * width_at(schedule, step)
+        if math.isnan(epipole[0]):
+            H = _free_step(H, points, width, system, damping)
+        else:
+            H = _rigid_step(H, points, width, system, damping, epipole)
+    return H

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numba
 import numba.core.event
 
+from hebtorch.geometry import minimal
 from hebtorch.support.files import cache_folder
 from hebtorch.support.progress import say
 
@@ -32,7 +33,7 @@ def compile_entry(function: Callable[..., None], arguments: tuple[Any, ...]) -> 
     entry = numba.njit(**_FLAGS)(function)
     # Numba watches only the entry's own file for changes, so the folder is named after them all.
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parent / "recipe.py"]
+    sources = [*sorted(here.glob("*.py")), here.parent / "recipe.py", Path(minimal.__file__)]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     users_choice = numba.config.CACHE_DIR
     folder = Path(users_choice or cache_folder() / "numba") / digest

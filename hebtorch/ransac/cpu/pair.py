@@ -1,75 +1,103 @@
 """The whole estimate for one pair: cut, rank, search, fit, label."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hebtorch.ransac.cpu.algebra import NO_MODEL, Array, Matrix, product, scaled, store, unit
-from hebtorch.ransac.cpu.homography import project, refit
+from hebtorch.ransac.cpu.algebra import (
+    NO_MODEL,
+    Array,
+    Matrix,
+    Vector,
+    exists,
+    load,
+    product,
+    scaled,
+    skew,
+    store,
+    unit,
+)
+from hebtorch.ransac.cpu.fundamental import (
+    epipole_of,
+    find_fundamental,
+    has_parallax,
+    refine_fundamental,
+    rigid_matches,
+)
+from hebtorch.ransac.cpu.homography import flag_inliers, project, refine
 from hebtorch.ransac.cpu.jit import kernel
-from hebtorch.ransac.cpu.ranking import WEIGHT, frame_of, place, point_set, rank, search_set
-from hebtorch.ransac.cpu.sampling import flag_inliers, gather
-from hebtorch.ransac.cpu.search import search
-from hebtorch.ransac.recipe import Recipe
-from hebtorch.support.columns import SIZE1, SIZE2, SNN, WITH_SHAPES, WITH_SNN
+from hebtorch.ransac.cpu.points import Ranked, arrange, frame_of, precise_set
+from hebtorch.ransac.cpu.ranking import rank
+from hebtorch.ransac.cpu.sampling import gather, scratch
+from hebtorch.ransac.cpu.search import NO_EPIPOLE, SUPPORT, Task, find_planes
+from hebtorch.ransac.recipe import LEAST_THICKNESS, Plan, Recipe
+from hebtorch.support.columns import SNN, WITH_SNN
+from hebtorch.support.limits import MAX_COORDINATE
 
 
 class Settings(NamedTuple):
     """``Options`` as plain numbers; a cut that is off has a limit that nothing reaches."""
 
-    threshold: float = 0.0
-    snn_threshold: float = math.inf
-    score_threshold: float = -math.inf
-    top_k: int = 0
-    max_iterations: int = 0
-    confidence: float = 0.0
-    seed: int = 0
-    epipolar: bool = False
+    threshold: float
+    snn_threshold: float
+    score_threshold: float
+    top_k: int
+    plans: tuple[Plan, Plan]
+    confidence: float
+    seed: int
+    epipolar: bool
 
 
 @kernel
-def _usable_rows(table: Array, mask: Array) -> Array:
-    rows, count = np.empty(len(table), np.uint32), 0
+def _select(table: Array, mask: Array, scores: Array, settings: Settings) -> tuple[Array, Array]:
+    """The rows that hold a match, and those of them that pass the thresholds."""
+    usable, kept = np.empty(len(table) + 1, np.uint32), np.empty(len(table) + 1, np.uint32)
+    usable_count = kept_count = 0
     for row in range(len(table)):
-        total = abs(table[row, 0]) + abs(table[row, 1]) + abs(table[row, 2]) + abs(table[row, 3])
-        rows[count] = row
-        count += (total < 1e30) & (len(mask) == 0 or mask[row])
-    return rows[:count]
-
-
-@kernel
-def _cut(table: Array, usable: Array, scores: Array, settings: Settings) -> Array:
-    rows, count = np.empty_like(usable), 0
-    for row in usable:
-        rows[count] = row
+        extent = abs(table[row, 0]) + abs(table[row, 1]) + abs(table[row, 2]) + abs(table[row, 3])
+        real = (extent < MAX_COORDINATE) & (len(mask) == 0 or mask[row])
         by_ratio = table.shape[1] < WITH_SNN or not table[row, SNN] >= settings.snn_threshold
         by_score = len(scores) == 0 or scores[row] >= settings.score_threshold
-        count += by_ratio & by_score
-    return rows[:count]
+        usable[usable_count] = kept[kept_count] = row
+        usable_count += real
+        kept_count += real & by_ratio & by_score
+    return usable[:usable_count], kept[:kept_count]
 
 
 @kernel
-def _final_fit(H, table, rows, points, frame, threshold, recipe):
-    """Refine in float64 on the matches near H, trusting large keypoints less."""
-    flags, near = np.empty(len(rows), np.uint8), np.empty(len(rows) + 1, np.uint32)
-    flag_inliers(H, points, 2 * threshold, flags)
-    near = near[: gather(flags, near)]
-    exact = np.empty((WEIGHT + 1, len(near)))
-    for i in range(len(near)):
-        exact[WEIGHT, i], near[i] = points[WEIGHT, near[i]], rows[near[i]]
-        if table.shape[1] >= WITH_SHAPES:
-            area = table[near[i], SIZE1] * table[near[i], SIZE2]
-            exact[WEIGHT, i] /= 1 + recipe.size_weight * (area if area > 0 else 0.0)
-    place(table, near, frame, exact)
-    system = np.empty((9, 10))
-    for _ in range(recipe.final_steps):
-        H = refit(H, exact, threshold * recipe.final_width, system, 1e-13)
-    return H
+def _final_fit(
+    planes: Array, table: Array, ranked: Ranked, frame: Vector, task: Task, recipe: Recipe
+) -> Matrix:
+    """The best of a board, refined in float64 on the matches near it."""
+    H = load(planes[0])
+    flags, pool = scratch(ranked.everything)
+    flag_inliers(H, ranked.everything, 2 * task.threshold, flags)
+    points = precise_set(table, ranked, pool[: gather(flags, pool)], frame, recipe)
+    return refine(H, points, task.threshold, recipe.final, task.epipole)
 
 
 @kernel
-def _in_pixels(H: Matrix, frame: Matrix) -> Matrix:
+def _epipolar_geometry(
+    planes: Array,
+    table: Array,
+    ranked: Ranked,
+    frame: Vector,
+    threshold: float,
+    state: Array,
+    recipe: Recipe,
+) -> Matrix:
+    """F, or NaN if the parallax does not support one."""
+    F = find_fundamental(planes, ranked, threshold, state, recipe)
+    sampson = threshold * recipe.sampson_width
+    points = precise_set(
+        table, ranked, rigid_matches(F, ranked.everything, 4 * sampson), frame, recipe
+    )
+    F = refine_fundamental(F, points, sampson, recipe.epipolar_final)
+    return F if has_parallax(F, load(planes[0]), ranked.everything, threshold, recipe) else NO_MODEL
+
+
+@kernel
+def _in_pixels(H: Matrix, frame: Vector) -> Matrix:
     x1, y1, scale1, x2, y2, scale2 = frame
     into = (scale1, 0.0, -scale1 * x1, 0.0, scale1, -scale1 * y1, 0.0, 0.0, 1.0)
     back = (1 / scale2, 0.0, x2, 0.0, 1 / scale2, y2, 0.0, 0.0, 1.0)
@@ -78,18 +106,58 @@ def _in_pixels(H: Matrix, frame: Matrix) -> Matrix:
 
 
 @kernel
-def _solve(table, usable, scores, settings, recipe):
-    rows = _cut(table, usable, scores, settings)
-    if len(rows) < 4:
-        return NO_MODEL
-    frame = frame_of(table, rows)
+def _solve(
+    table: Array, usable: Array, kept: Array, scores: Array, settings: Settings, recipe: Recipe
+) -> Matrix:
+    frame = frame_of(table, kept)
     threshold = settings.threshold * frame[5]
-    rows = rank(table, rows, scores, frame, recipe)[: settings.top_k]
-    points = point_set(table, rows, frame)
+    rows = rank(table, kept, scores, frame, recipe)[: settings.top_k]
+    ranked = arrange(table, rows, frame, recipe)
     state = np.full(1, settings.seed, np.uint64)
-    best = search_set(table, rows, points, frame, recipe)
-    H = search(best, points, threshold, settings.max_iterations, settings.confidence, state, recipe)
-    return _in_pixels(_final_fit(H, table, rows, points, frame, threshold, recipe), frame)
+    task = Task(threshold, settings.plans[0], settings.confidence, NO_MODEL, NO_EPIPOLE)
+    planes = find_planes(ranked, task, state, recipe)
+    if len(planes) == 0:
+        return NO_MODEL
+    if settings.epipolar:
+        uncut = ranked
+        if len(scores) or len(rows) < len(usable):
+            uncut = arrange(table, rank(table, usable, scores[:0], frame, recipe), frame, recipe)
+        F = _epipolar_geometry(planes, table, uncut, frame, threshold, state, recipe)
+        rows = rows[rigid_matches(F, ranked.everything, threshold)]
+        if exists(F) and len(rows) >= 4:
+            epipole, rigid = epipole_of(F), arrange(table, rows, frame, recipe)
+            base = product(skew(epipole), F)
+            within = Task(threshold, settings.plans[1], task.confidence, base, epipole)
+            found = find_planes(rigid, within, state, recipe)
+            if len(found) and found[0, SUPPORT] > recipe.least_retained * planes[0, SUPPORT]:
+                planes, ranked, task = found, rigid, within
+    return _in_pixels(_final_fit(planes, table, ranked, frame, task, recipe), frame)
+
+
+@kernel
+def _is_thick(table: Array, rows: Array, column: int) -> bool:
+    """Whether the points in ``column`` and the next cover an area, not a line."""
+    x = y = xx = xy = yy = 0.0
+    for row in rows:
+        dx = table[row, column] - table[rows[0], column]
+        dy = table[row, column + 1] - table[rows[0], column + 1]
+        x, y, xx, xy, yy = x + dx, y + dy, xx + dx * dx, xy + dx * dy, yy + dy * dy
+    xx, xy, yy = xx - x * x / len(rows), xy - x * y / len(rows), yy - y * y / len(rows)
+    return xx * yy - xy * xy > (LEAST_THICKNESS * (xx + yy)) ** 2
+
+
+@kernel
+def _inlier_rows(H: Matrix, table: Array, usable: Array, threshold: float) -> Array:
+    """The rows within the threshold; none unless they determine a homography."""
+    rows, count = np.empty(len(usable) + 1, np.uint32), 0
+    for row in usable:
+        u, v = project(H, table[row, 0], table[row, 1])
+        rows[count] = row
+        count += (u - table[row, 2]) ** 2 + (v - table[row, 3]) ** 2 <= threshold**2
+    for column in range(0, 4, 2):
+        if count < 4 or not _is_thick(table, rows[:count], column):
+            count = 0
+    return rows[:count]
 
 
 def estimate_pairs(
@@ -102,18 +170,14 @@ def estimate_pairs(
     inliers: Array,
     success: Array,
 ) -> None:
-    """The compiled entry. Masks and scores have no columns when absent; ``inliers`` starts false."""
+    """The compiled entry. Absent masks and scores have no columns; ``inliers`` starts false."""
     for pair in range(len(tables)):
-        table = tables[pair]
-        usable = _usable_rows(table, masks[pair])
-        H = _solve(table, usable, scores[pair], settings, recipe)
-        count = 0
-        for row in usable:
-            u, v = project(H, table[row, 0], table[row, 1])
-            inside = (u - table[row, 2]) ** 2 + (v - table[row, 3]) ** 2 <= settings.threshold**2
-            inliers[pair, row] = inside
-            count += inside
-        success[pair] = count >= 4
-        store(homographies[pair], H if count >= 4 else NO_MODEL)
-        if count < 4:
-            inliers[pair] = False
+        table, H = tables[pair], NO_MODEL
+        usable, kept = _select(table, masks[pair], scores[pair], settings)
+        if len(kept) >= 4:
+            H = _solve(table, usable, kept, scores[pair], settings, recipe)
+        rows = _inlier_rows(H, table, usable, settings.threshold)
+        for row in rows:
+            inliers[pair, row] = True
+        success[pair] = len(rows) > 0
+        store(homographies[pair], H if len(rows) else NO_MODEL)
