@@ -59,6 +59,14 @@ def read_plainly(file, name):
     return [torch.from_numpy(array) for array in arrays]
 
 
+def load_into_memory(path):
+    """Fill the system's file cache, so that readers are compared and not the disk."""
+    buffer = bytearray(1 << 24)
+    with path.open("rb", buffering=0) as stream:
+        while stream.readinto(buffer):
+            pass
+
+
 def seconds(work):
     start = time.perf_counter()
     work()
@@ -67,10 +75,7 @@ def seconds(work):
 
 def compare_speed(data, order):
     """Milliseconds an item for us and for h5py, in alternating blocks with the file in memory."""
-    with data.scenes[0].path.open("rb", buffering=0) as stream:
-        buffer = bytearray(1 << 24)
-        while stream.readinto(buffer):
-            pass
+    load_into_memory(data.scenes[0].path)
     ours = plain = 0.0
     with h5py.File(data.scenes[0].path) as file:
         for number, block in enumerate(np.array_split(order, len(order) // BLOCK)):
@@ -84,6 +89,7 @@ def compare_speed(data, order):
 
 def read_and_score(root):
     """Milliseconds a pair to read, collate and score a whole scene."""
+    load_into_memory(next(root.glob("test/*.h5")))
     start = time.perf_counter()
     data = hebtorch.HEB(root)
     for batch in torch.utils.data.DataLoader(data, 64, collate_fn=hebtorch.collate):
