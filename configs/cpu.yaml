@@ -1,10 +1,10 @@
-# A few minutes on one CPU core. Give it after a filter's config, which it overrides.
+# A minute or two on one CPU core. Give it after a filter's config, which it overrides.
 model:
-  geometric_start: 300
+  geometric_start: 100
 data:
   batch_size: 4
   workers: 0
-  validation_cases: 60
+  validation_cases: 16
   augmentation:
     max_matches: 512
     rotation: 0
@@ -12,4 +12,4 @@ data:
     stretch: 0
     perspective: 0
 trainer:
-  max_steps: 600
+  max_steps: 200

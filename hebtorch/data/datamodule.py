@@ -79,7 +79,7 @@ class FilterData(LightningDataModule):
         for name, (value, least) in (counts | {"workers": (workers, 0), "seed": (seed, 0)}).items():
             if value < least:
                 raise InputError(f"data.{name} is {value}. Give at least {least}.")
-        self.paths = list(path) if path and isinstance(path, list | tuple) else [path or SYNTHETIC]
+        self.paths = list(path) if isinstance(path, list | tuple) else [path] if path else []
         self.scenes, self.validation_scenes = _names(scenes), _names(validation_scenes)
         self.validation_cases, self.batch_size, self.workers = validation_cases, batch_size, workers
         self.augmentation, self.seed = augmentation, seed
@@ -89,7 +89,8 @@ class FilterData(LightningDataModule):
     def setup(self, stage: str = "fit") -> None:
         if self.keys:
             return
-        roots = [HEB(synthetic_root() if x == SYNTHETIC else x, "train") for x in self.paths]
+        paths = self.paths or [SYNTHETIC]
+        roots = [HEB(synthetic_root() if x == SYNTHETIC else x, "train") for x in paths]
         keys = [
             CaseKey(number, scene, name, images)
             for number, root in enumerate(roots)

@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from hebtorch.filters.inputs import Inputs, Network
 from hebtorch.filters.interface import FilterOutput, Head
-from hebtorch.filters.layers import WIDTH, Entry, Rows, masked_log_softmax, rescale
+from hebtorch.filters.layers import WIDTH, Entry, Rows, add_, masked_log_softmax, normalise_
 from hebtorch.geometry.precision import full_precision
 
 _GROUP_SIZE = 4
@@ -39,20 +39,18 @@ class AttentiveUnit(nn.Module):
         features = self.linear(features)
         global_logits, local_logits = self.attention(features).unbind(-1)
         attention = _log_attention(global_logits, local_logits, rows.mask).exp()
-        return self._normalise(features, attention, rows.shares).relu_(), local_logits
+        shares = torch.cat([attention[:, None], rows.shares], 1)
+        return normalise_(features, shares, self._rule, rows).relu_(), local_logits
 
-    @full_precision
-    def _normalise(self, features: Tensor, attention: Tensor, shares: Tensor) -> Tensor:
+    def _rule(self, means: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
         """Both normalisations as one scale and shift, from moments about the attended mean."""
-        weights = torch.cat([attention[:, None], shares], 1)
-        attended_mean, plain_mean = (weights @ features).split(1, 1)
-        centred = features - attended_mean
-        attended_square, plain_square = (weights @ (centred * centred)).split(1, 1)
+        attended_mean, plain_mean = means.split(1, 1)
+        attended_square, plain_square = squares.split(1, 1)
         context_scale = (attended_square + 1e-3).rsqrt()
         mean = _group_mean((plain_mean - attended_mean) * context_scale)
         variance = _group_mean(plain_square * context_scale.square()) - mean.square()
         scale = self.weight * (variance.clamp(min=0) + 1e-5).rsqrt()
-        return rescale(centred, context_scale * scale, self.bias - mean * scale)
+        return context_scale * scale, self.bias - mean * scale
 
 
 class ACNe(Network):
@@ -87,7 +85,7 @@ class ACNe(Network):
             for unit in block.children():
                 branch, logits = unit(branch, inputs.rows)
                 inner_logits.append(logits)
-            features = features + branch
+            features = add_(features, branch)
         logits, global_logits = self.exit(features)[..., 0], self.global_exit(features)[..., 0]
         log_weights = _log_attention(global_logits, logits, inputs.rows.mask)
         weights = log_weights.exp()

@@ -53,21 +53,22 @@ class KeepCheckpoints(Checkpoint):
             trainer.should_stop = True
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
-        if trainer.sanity_checking or trainer.fast_dev_run:
-            return
-        score = float(trainer.callback_metrics[MONITOR])
-        if score > self.best:
-            self.best = score
-            if trainer.is_global_zero:
-                task.save_weights(Path(trainer.default_root_dir) / BEST)
-        if trainer.state.fn == TrainerFn.FITTING:
-            trainer.save_checkpoint(Path(trainer.default_root_dir) / LAST, weights_only=False)
+        if not trainer.sanity_checking:
+            score = float(trainer.callback_metrics[MONITOR])
+            improved, self.best = score > self.best, max(self.best, score)
+            self._save(trainer, task, improved)
 
     def on_train_end(self, trainer: Trainer, task: Any) -> None:
-        if not trainer.enable_validation and not trainer.fast_dev_run:
-            if trainer.is_global_zero:
-                task.save_weights(Path(trainer.default_root_dir) / BEST)
-            trainer.save_checkpoint(Path(trainer.default_root_dir) / LAST, weights_only=False)
+        if not trainer.enable_validation:
+            self._save(trainer, task, improved=True)
+
+    def _save(self, trainer: Any, task: Any, improved: bool) -> None:
+        if trainer.fast_dev_run:
+            return
+        if improved and trainer.is_global_zero:
+            task.save_weights(Path(trainer.default_root_dir, BEST))
+        if trainer.state.fn == TrainerFn.FITTING:
+            trainer.save_checkpoint(Path(trainer.default_root_dir, LAST), weights_only=False)
 
 
 class Report(Callback):

@@ -19,7 +19,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from hebtorch.filters.interface import Head, head_of, set_head
+from hebtorch.filters.interface import Head, head_of
 from hebtorch.filters.layers import Entry
 from hebtorch.filters.published import implied_options, recognise, translate
 from hebtorch.filters.tensorflow_bundle import find_index, read_bundle
@@ -153,5 +153,3 @@ def load_weights(network: nn.Module, weights: Weights, path: PathLike) -> None:
             "Check that the filter and its options are those it was trained with."
         )
     network.load_state_dict(state)
-    if weights.head is not None:
-        set_head(network, weights.head)

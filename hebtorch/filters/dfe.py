@@ -11,7 +11,7 @@ from torch.nn.functional import leaky_relu_
 from hebtorch.filters.fits import eight_point, epipolar_terms
 from hebtorch.filters.inputs import Inputs, Network, column, keypoint_sizes, turn_in_degrees
 from hebtorch.filters.interface import FilterOutput, Head
-from hebtorch.filters.layers import Entry, Rows, centre, masked_log_softmax, rescale
+from hebtorch.filters.layers import Entry, Rows, masked_log_softmax, normalise_
 from hebtorch.geometry import dlt, transfer_error
 from hebtorch.geometry.linear import least_eigenvector, normalise_points
 from hebtorch.geometry.mapping import adjugate
@@ -32,8 +32,10 @@ class AffineContextNorm(nn.Module):
         self.bias = nn.Parameter(torch.zeros(width))
 
     def forward(self, features: Tensor, rows: Rows) -> Tensor:
-        centred, _, variance = centre(features, rows.shares)
-        return rescale(centred, self.weight * (variance + 1e-5).rsqrt(), self.bias)
+        return normalise_(features, rows.shares, self._rule, rows)
+
+    def _rule(self, _: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return self.weight * (variance + 1e-5).rsqrt(), self.bias
 
 
 class Weigher(nn.Module):
@@ -119,6 +121,7 @@ class DFE(Network):
     def residuals(self, points: Tensor, weights: Tensor) -> Tensor:
         """(B, N) clamped, unsquared distances from the model that the weights give."""
         fit = _transfer_residuals if self.geometry == "homography" else _epipolar_residuals
-        residuals, valid = fit(*points.double().split(2, -1), weights.double())
+        first, second = points.double().split(2, -1)
+        residuals, valid = fit(first, second, weights.double())
         residuals = torch.where(valid[:, None], residuals, _LARGEST_RESIDUAL)
         return residuals.clamp(max=_LARGEST_RESIDUAL).to(points.dtype)

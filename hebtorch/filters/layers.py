@@ -1,8 +1,11 @@
 """Layers on padded sets: (B, N, C) features with a (B, N) mask.
 
 Padded rows pass through with finite, meaningless values, and enter no statistic. Statistics are
-taken in at least float32, since sums over thousands of matches overflow float16.
+taken in at least float32, since sums over thousands of matches overflow float16. Without
+gradients, normalisations and residual sums work in place.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +14,7 @@ from torch.nn import functional
 from hebtorch.geometry.precision import full_precision
 
 WIDTH = 128
+Rule = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Rows:
@@ -22,6 +26,13 @@ class Rows:
         self.counts = mask.sum(-1).to(dtype)[:, None, None]
         averaged = mask[:, None, :] | (self.counts == 0)
         self.shares = averaged.to(dtype) / averaged.sum(-1, keepdim=True)
+        self._scratch: Tensor | None = None
+
+    def scratch(self, like: Tensor) -> Tensor:
+        """A buffer that the layers reuse: on a CPU, fresh memory costs more than their sums."""
+        if self._scratch is None or self._scratch.numel() < like.numel():
+            self._scratch = like.new_empty(like.numel())
+        return self._scratch[: like.numel()].view(like.shape)
 
     def fill(self, features: Tensor) -> Tensor:
         """Padding becomes a copy of a real row. Anything else could grow from layer to layer."""
@@ -31,11 +42,20 @@ class Rows:
 
 
 @full_precision
-def centre(features: Tensor, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The centred features, and their (B, 1, C) mean and variance under (B, 1, N) weights."""
-    mean = shares @ features
-    centred = features - mean
-    return centred, mean, shares @ (centred * centred)
+def normalise_(features: Tensor, shares: Tensor, rule: Rule, rows: Rows) -> Tensor:
+    """``(features − mean) · scale + shift``, for the mean under the first of (B, K, N) weights.
+
+    ``rule`` gives the scale and the shift from the K means and the K mean squared distances from
+    the first mean, each (B, K, C). Without gradients, ``features`` is overwritten.
+    """
+    means = shares @ features
+    if torch.is_grad_enabled():
+        centred = features - means[:, :1]
+        scale, shift = rule(means, shares @ (centred * centred))
+        return torch.addcmul(shift, centred, scale)
+    squares = torch.square(features.sub_(means[:, :1]), out=rows.scratch(features))
+    scale, shift = rule(means, shares @ squares)
+    return torch.addcmul(shift, features, scale, out=features)
 
 
 def masked_log_softmax(logits: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
@@ -84,10 +104,12 @@ class BatchNorm(nn.Module):
             return torch.addcmul(shift, features, scale)
         count = rows.counts.sum()
         shares = rows.mask.reshape(1, 1, -1) / count.clamp(min=1)
-        centred, mean, variance = centre(features.flatten(0, 1)[None], shares)
-        self.remember(mean, variance, count)
-        scale, shift = self.scale_and_shift(torch.zeros_like(mean), variance)
-        return torch.addcmul(shift, centred, scale).view(features.shape)
+
+        def rule(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+            self.remember(mean, variance, count)
+            return self.scale_and_shift(torch.zeros_like(mean), variance)
+
+        return normalise_(features.flatten(0, 1)[None], shares, rule, rows).view(features.shape)
 
     def scale_and_shift(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         scale = (variance + self.eps).rsqrt()
@@ -118,7 +140,9 @@ class ContextBatchNorm(BatchNorm):
         self.context_eps = context_eps
 
     def forward(self, features: Tensor, rows: Rows) -> Tensor:
-        centred, _, spread = centre(features, rows.shares)
+        return normalise_(features, rows.shares, lambda _, spread: self._rule(spread, rows), rows)
+
+    def _rule(self, spread: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
         mean, variance = self.running_mean, self.running_var
         if self.training:
             count = rows.counts.sum()
@@ -127,14 +151,12 @@ class ContextBatchNorm(BatchNorm):
             variance = (rows.counts * per_pair).sum(0) / count.clamp(min=1)
             self.remember(mean, variance, count)
         scale, shift = self.scale_and_shift(mean, variance)
-        return rescale(centred, scale * (spread + self.context_eps).rsqrt(), shift)
+        return scale * (spread + self.context_eps).rsqrt(), shift
 
 
-def rescale(centred: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    """``centred * scale + shift``; without gradients, ``centred`` is overwritten."""
-    if torch.is_grad_enabled():
-        return torch.addcmul(shift, centred, scale)
-    return torch.addcmul(shift, centred, scale, out=centred)
+def add_(features: Tensor, branch: Tensor) -> Tensor:
+    """Their sum. Without gradients, ``features`` is overwritten."""
+    return features + branch if torch.is_grad_enabled() else features.add_(branch)
 
 
 class Unit(nn.Module):
@@ -162,4 +184,4 @@ class Residual(Chain):
     """A chain added to its own input."""
 
     def forward(self, features: Tensor, rows: Rows) -> Tensor:
-        return features + super().forward(features, rows)
+        return add_(features, super().forward(features, rows))

@@ -32,6 +32,8 @@ class PreActivated(nn.Module):
         self.linear = nn.Linear(inputs, outputs)
 
     def forward(self, features: Tensor, rows: Rows) -> Tensor:
+        # The input is needed again, and without gradients the normalisation would overwrite it.
+        features = features if torch.is_grad_enabled() else features.clone()
         return self.linear(self.norm(features, rows).relu_())
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from hebtorch.filters.checkpoints import Weights, load_weights, read_weights
+from hebtorch.filters.interface import head_of, set_head
 from hebtorch.support.errors import InputError, choose, import_class, suggestion
 from hebtorch.support.files import PathLike
 
@@ -21,6 +22,7 @@ FILTERS = {
     "ng": "hebtorch.filters.ng.NG",
     "dfe": "hebtorch.filters.dfe.DFE",
     "adalam": "hebtorch.filters.baselines.AdaLAM",
+    "hebnet": "hebtorch.filters.hebnet.HEBNet",
 }
 
 
@@ -65,6 +67,11 @@ def build_filter(
     options = {**weights.options, **options}
     network = construct(kind, options)
     load_weights(network, weights, checkpoint)
+    # An option that changes the default head changes what the scores mean.
+    if weights.head is not None and (
+        options == weights.options or head_of(network) == head_of(construct(kind, weights.options))
+    ):
+        set_head(network, weights.head)
     return network, options
 
 

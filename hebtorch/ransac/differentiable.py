@@ -80,7 +80,7 @@ class DifferentiableRansac(nn.Module):
             if not isinstance(value, int) or value < bound:
                 raise InputError(f"{name} is {value}. Give a whole number of at least {bound}.")
         for name, number in (("threshold", threshold), ("temperature", temperature)):
-            if not 0 < number < math.inf:
+            if not (isinstance(number, int | float) and 0 < number < math.inf):
                 raise InputError(f"{name} is {number}. Give a positive number.")
         self.threshold, self.temperature = threshold, temperature
         self.hypotheses, self.runs, self.refits = hypotheses, runs, refits

@@ -151,6 +151,8 @@ def test_no_run_overwrites_another(tiny, capsys):
     assert main(["train", *tiny, "--data.seed=1", "--trainer.default_root_dir=runs/Tiny"]) == 2
     assert "other settings (data.seed)" in capsys.readouterr().err
     assert Path("runs/Tiny/last.ckpt").read_bytes() == before
+    assert main(["train", *tiny, "--model.options.width=9", "--ckpt_path=runs/Tiny/last.ckpt"]) == 2
+    assert "another network" in capsys.readouterr().err
     assert main(["train", *tiny, "--trainer.max_steps=12"]) == 0
     assert torch.load("runs/Tiny/last.ckpt")["global_step"] == 12
 
@@ -209,6 +211,7 @@ def test_a_gradient_that_is_not_finite_is_dropped():
         ("--model.lerning_rate=1", "Did you mean 'model.learning_rate'"),
         ("--path=x", "Did you mean 'data.path'"),
         ("--config=typo.yaml", "Did you mean 'data.batch_size'"),
+        ("--config=blank.yaml", "model.learning_rate has no value"),
         ("--config=absent.yaml", "Cannot read absent.yaml"),
         ("--config=tagged.yaml", "without object tags"),
         ("--model.network=snn", "no weights to train"),
@@ -223,6 +226,7 @@ def test_a_gradient_that_is_not_finite_is_dropped():
 )
 def test_bad_input_gets_a_message(tiny, capsys, argument, message):
     Path("typo.yaml").write_text("data:\n  batchsize: 3\n")
+    Path("blank.yaml").write_text("model:\n  learning_rate:\n")
     Path("tagged.yaml").write_text("data: !!python/object/apply:dict []\n")
     assert main(["train", *tiny, argument]) == 2
     assert message in capsys.readouterr().err

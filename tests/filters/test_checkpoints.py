@@ -43,6 +43,12 @@ def test_our_file_restores_options_head_and_scores(saved, batch):
         assert torch.equal(score_batch(loaded, batch), score_batch(network, batch))
 
 
+def test_the_stored_head_goes_when_an_option_changes_the_scores(tmp_path):
+    save_filter(tmp_path / "clnet.safetensors", build_filter("clnet", None, {})[0], "clnet", {})
+    verifying = load_filter("clnet", tmp_path / "clnet.safetensors", verify=True)
+    assert head_of(verifying).score_threshold < 0
+
+
 def test_a_bare_state_dictionary_loads(saved, batch, tmp_path):
     network, _ = saved
     torch.save(network.state_dict(), tmp_path / "plain.pt")

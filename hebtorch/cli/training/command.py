@@ -75,6 +75,14 @@ class _CLI(LightningCLI):
     def parse_arguments(self, parser: Any, args: Any) -> None:
         super().parse_arguments(parser, parser.prepare(args))
 
+    def before_instantiate_classes(self) -> None:
+        # The parser lets null through for any setting.
+        defaults = self.parser.get_defaults()
+        for key, value in self.config.items():
+            needed = key.startswith(("model.", "data.")) and key != "data.augmentation.max_matches"
+            if value is None and needed and defaults.get(key) is not None:
+                raise InputError(f"{key} has no value. Give one, or leave the setting out.")
+
     def instantiate_trainer(self, **_: Any) -> Trainer:
         options = self.config_init.trainer
         if options.max_epochs is not None or options.min_epochs is not None:
@@ -143,7 +151,7 @@ def _quiet_lightning() -> Iterator[None]:
 def _resume_point(cli: _CLI) -> tuple[Path | None, int]:
     """The checkpoint to continue from, if any, and its step."""
     path = Path(cli.config.ckpt_path or Path(cli.trainer.default_root_dir, LAST)).expanduser()
-    if cli.config.ckpt_path is None and (cli.trainer.fast_dev_run or not path.exists()):
+    if cli.config.ckpt_path is None and (cli.config.trainer.fast_dev_run or not path.exists()):
         return None, 0
     read_weights(path)
     content = read_torch(path) if path.suffix == ".ckpt" else {}
@@ -151,6 +159,12 @@ def _resume_point(cli: _CLI) -> tuple[Path | None, int]:
         raise InputError(
             f"{path} is not a run's {LAST}. To start from its weights, use --model.checkpoint."
         )
+    shapes = [
+        {key: value.shape for key, value in state.items()}
+        for state in (content["state_dict"], cli.model.state_dict())
+    ]
+    if shapes[0] != shapes[1]:
+        raise InputError(f"{path} is a run of another network. Give the config that it ran with.")
     return path, content["global_step"]
 
 
