@@ -51,7 +51,14 @@ class Hebtorch:
     def __init__(self, method: Method) -> None:
         self.options = {**method.options, "epipolar": method.estimator == "hebtorch_epipolar"}
 
-    def __call__(self, matches: Any, mask: Any = None, scores: Any = None, *_sizes: Any) -> Result:
+    def __call__(
+        self,
+        matches: Any,
+        mask: Any = None,
+        scores: Any = None,
+        size1: Any = None,
+        size2: Any = None,
+    ) -> Result:
         has_ratios = np.shape(matches)[-1] == columns.WITH_SNN
         options = self.options if has_ratios else self.options | {"snn_threshold": None}
         return estimate(matches, mask, scores, **options)

@@ -66,6 +66,8 @@ class Evaluator:
         if method.estimator in PEERS:
             return _conditions("cpu", processor(), 1, 1, "the library call, after cuts and sorting")
         covers = "the estimator, with its cuts and sorting"
+        if method.estimator == ORACLE:
+            return self.batched_timing(covers) | {"threads": 1}
         if method.is_plug_in and hardware.workers and hardware.device == "cpu":
             return _conditions("cpu", processor(), 1, 1, covers)
         return self.batched_timing(covers)
@@ -151,14 +153,16 @@ class _Work:
     def run(self, device: torch.device, workers: Workers, rank: int = 0) -> None:
         with ExitStack() as stack:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(self.hardware.threads)
+            # Only timed calls get more: idle OpenMP threads spin on the cores that those need.
+            torch.set_num_threads(1)
             if device.type == "cuda":
                 stack.enter_context(torch.cuda.device(device))
             total = sum(map(len, self.batches))
             advance = None if rank else stack.enter_context(progress(self.label, total))
-            runners = [_Runner(task.method, device, workers) for task in self.tasks]
-            scorer = self.filtering and _Stopwatch(
-                functools.partial(score_batch, self.filtering.network.to(device)), device
+            stopwatch = functools.partial(_Stopwatch, device=device, threads=self.hardware.threads)
+            runners = [_Runner(task.method, device, workers, stopwatch) for task in self.tasks]
+            scorer = self.filtering and stopwatch(
+                functools.partial(score_batch, self.filtering.network.to(device))
             )
             for cases, loaded in zip(self.batches, self._loader(device), strict=True):
                 batch = on_device(loaded, device)
@@ -215,31 +219,43 @@ def _blank_records(cases: list[int], batch: dict[str, Any], filter_seconds: floa
 class _Stopwatch:
     """Times a function of a batch, after one call that pays for compiling and loading."""
 
-    def __init__(self, function: Callable[[dict[str, Any]], Any], device: torch.device) -> None:
-        self.function, self.device, self.is_warm = function, device, False
+    def __init__(
+        self, function: Callable[[dict[str, Any]], Any], device: torch.device, threads: int
+    ) -> None:
+        self.function, self.device, self.threads = function, device, threads
+        self.is_warm = False
 
     def __call__(self, batch: dict[str, Any]) -> tuple[Any, float]:
+        torch.set_num_threads(self.threads)
         if not self.is_warm:
             # A GPU also needs its memory pool grown to a whole batch.
             on_gpu = self.device.type == "cuda"
             self.function(batch if on_gpu else _rows_of(batch, range(_WARM_UP_PAIRS)))
             self.is_warm = True
-        return timed(self.device, self.function, batch)
+        answer = timed(self.device, self.function, batch)
+        torch.set_num_threads(1)
+        return answer
 
 
 class _Runner:
     """Fills a batch's records for one method."""
 
-    def __init__(self, method: Method, device: torch.device, workers: Workers) -> None:
+    def __init__(
+        self,
+        method: Method,
+        device: torch.device,
+        workers: Workers,
+        stopwatch: Callable[..., _Stopwatch],
+    ) -> None:
         self.method, self.has_warned = method, False
         self.estimator: Any = None
         if method.estimator == ORACLE:
-            self.stopwatch = _Stopwatch(oracle, device)
+            self.stopwatch = stopwatch(oracle, threads=1)
         elif method.estimator == STORED:
-            self.stopwatch = _Stopwatch(StoredHomographies(**method.options), device)
+            self.stopwatch = stopwatch(StoredHomographies(**method.options), threads=1)
         else:
             self.estimator = estimator_of(method, device, workers if workers.count else None)
-            self.stopwatch = _Stopwatch(self._estimate, device)
+            self.stopwatch = stopwatch(self._estimate)
 
     def _estimate(self, batch: dict[str, Any]) -> Result:
         """An estimator never sees labels, poses or names."""

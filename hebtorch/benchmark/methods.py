@@ -27,9 +27,11 @@ STORED = "stored"
 ESTIMATORS = (*OURS, ORACLE, *PEERS)
 COMMON = ("threshold", *CUTS, "max_iterations", "confidence", "seed")
 
+# Beneath the shipped settings, which lack a peer that was not installed when they were tuned.
 _PEER_DEFAULTS = {
     "threshold": 3.0,
-    **dict.fromkeys(CUTS),
+    "snn_threshold": 0.9,
+    **dict.fromkeys(HEAD),
     "max_iterations": 1000,
     "confidence": 0.999,
     "seed": 0,

@@ -67,12 +67,14 @@ def run(args: argparse.Namespace) -> None:
     from hebtorch.benchmark.filtering import Filtering, export_scores
     from hebtorch.benchmark.given import StoredHomographies
     from hebtorch.benchmark.loop import Evaluator
+    from hebtorch.benchmark.methods import OURS
     from hebtorch.benchmark.results import WORK_FOLDER, evaluate
     from hebtorch.cli.tables import print_evaluation
 
     filtering = run_options.filter_from(args)
-    hardware = run_options.hardware_from(args, filtering is not None)
     method, takes_defaults = _method_from(args, filtering)
+    is_fast = method.estimator in OURS
+    hardware = run_options.hardware_from(args, filtering is not None, is_fast=is_fast)
     data = dataset_from(args)
     if takes_defaults and any(scene.is_official for scene in data.scenes):
         warnings.warn(

@@ -53,7 +53,10 @@ def add_hardware_arguments(parser: argparse.ArgumentParser) -> None:
         f"process (default: {_MOST_DEFAULT_CORES}, or all cores if there are fewer)",
     )
     group.add_argument(
-        "--batch_size", type=int, help="pairs in a batch (default: 64, or 16 for a filter on a CPU)"
+        "--batch_size",
+        type=int,
+        help="pairs in a batch (default: 64; 16 for a filter on a CPU; "
+        "256 to evaluate hebtorch alone)",
     )
     group.add_argument(
         "--timeout",
@@ -64,7 +67,10 @@ def add_hardware_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def hardware_from(
-    args: argparse.Namespace, has_filter: bool = False, threads: int | None = None
+    args: argparse.Namespace,
+    has_filter: bool = False,
+    threads: int | None = None,
+    is_fast: bool = False,
 ) -> "Hardware":
     from hebtorch.benchmark.hardware import Hardware, available_cores
 
@@ -79,7 +85,11 @@ def hardware_from(
         cores = available_cores()
     batch_size = args.batch_size
     if batch_size is None:
-        batch_size = 16 if has_filter and args.device.strip().lower() == "cpu" else 64
+        if has_filter:
+            batch_size = 16 if args.device.strip().lower() == "cpu" else 64
+        else:
+            # Large batches amortise the metrics, but make progress coarse for a slow estimator.
+            batch_size = 256 if is_fast else 64
     threads = threads or max(cores, 1)
     return Hardware(args.device, args.devices, threads, cores, batch_size, args.timeout)
 

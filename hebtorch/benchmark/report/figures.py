@@ -113,8 +113,9 @@ def time_accuracy(saved: Saved, with_filter: bool = True) -> Figure:
     filters = "with" if with_filter else "without"
     note = f", {filters} the filter's time" if any(s.row["filter"] for s in saved.ranked) else ""
     figure.suptitle(f"{saved.title}: accuracy against time{note}. Up and left is better.")
-    places = {conditions(s.row) for s in shown}
-    figure.supxlabel(f"Times on {'; '.join(sorted(places))}.", fontsize=8, color="#69707a")
+    kinds = {True: "Peers' times omit cuts and sorting", False: "Other times include them"}
+    places = {f"{kinds[s.row['estimator'] in PEERS]} ({conditions(s.row)})." for s in shown}
+    figure.supxlabel(" ".join(sorted(places, reverse=True)), fontsize=8, color="#69707a")
     return figure
 
 
