@@ -6,6 +6,7 @@ parses for itself has ``main(argv)`` instead. They import torch inside ``run``, 
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -42,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Lets a class path name a module in the current folder, as it would under `python`.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # tables hold ° and σ; locales may not
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -102,13 +102,15 @@ def solve(
     if backend == "numba" or (backend == "auto" and (device is None or device.type == "cpu")):
         from hebtorch.ransac.cpu.driver import estimate_arrays
 
-        parts = estimate_arrays(*map(_to_array, given), options, recipe)
+        matches, mask, scores = map(_to_array, given)
+        parts = estimate_arrays(matches, mask, scores, options, recipe)
         if device is not None:
             parts = [torch.from_numpy(part).to(device) for part in parts]
     else:
         from hebtorch.ransac.batched.driver import estimate_tensors
 
-        parts = estimate_tensors(*(_to_tensor(part, device) for part in given), options, recipe)
+        matches, mask, scores = (_to_tensor(part, device) for part in given)
+        parts = estimate_tensors(matches, mask, scores, options, recipe)
         if device is None:
             parts = [part.numpy() for part in parts]
     return Result(*(part[0] for part in parts)) if single else Result(*parts)

@@ -112,7 +112,8 @@ _Loader.add_implicit_resolver(
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
     """The mapping in a YAML file. Object tags are refused."""
-    text = read_text(path)
+    # No-break spaces come with text copied from a web page.
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
     try:
         content = yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -131,6 +132,6 @@ def check_version(found: Any, newest: int, path: PathLike) -> None:
     """Refuse a file in one of our formats whose version this release does not know."""
     if isinstance(found, bool) or found not in range(1, newest + 1):
         raise InputError(
-            f"{path} has format version {found}, but this hebtorch reads up to {newest}. "
+            f"{path} has format version {found!r}, but this hebtorch reads up to {newest}. "
             "Upgrade hebtorch, or check that it wrote this file."
         )

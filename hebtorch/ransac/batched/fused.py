@@ -30,11 +30,11 @@ def support_kernel(  # type: ignore[no-untyped-def]
         match = (start + tl.arange(0, MATCHES))[None, :]
         real, column = match < match_count, points + pair * pair_stride + match
         x, y = tl.load(column, real, 0.0), tl.load(column + match_count, real, 0.0)
-        inverse = 1 / (h6 * x + h7 * y + h8)
+        inverse = tl.minimum(tl.maximum(1 / (h6 * x + h7 * y + h8), -1e8), 1e8)
         du = (h0 * x + h1 * y + h2) * inverse - tl.load(column + 2 * match_count, real, 0.0)
         dv = (h3 * x + h4 * y + h5) * inverse - tl.load(column + 3 * match_count, real, 0.0)
         margin = limit - du * du - dv * dv
-        total += tl.where(margin > 0, margin, 0.0) * tl.load(column + 4 * match_count, real, 0.0)
+        total += tl.maximum(margin, 0.0) * tl.load(column + 4 * match_count, real, 0.0)
     tl.store(totals + pair * model_count + model, tl.sum(total, 1) / limit, model < model_count)
 
 

@@ -63,7 +63,8 @@ def among(points: Tensor, flags: Tensor) -> Tensor:
 
 def _shared_weights(points: Tensor, real: Tensor) -> Tensor:
     """Matches that end in one point share one unit; else squeezing the image into it would win."""
-    keys = torch.where(real, points[:, 2:4].mT.contiguous().view(torch.int64)[..., 0], -1)
+    u, v = points[:, 2:4].view(torch.int32).long().unbind(1)
+    keys = torch.where(real, u * 2**32 + (v & 0xFFFFFFFF), -1)
     ordered, order = keys.sort()
     group = (ordered != ordered.roll(1, 1)).cumsum(1) % keys.shape[1]
     sizes = torch.zeros_like(keys).scatter_add_(1, group, torch.ones_like(keys))

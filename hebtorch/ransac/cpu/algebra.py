@@ -11,6 +11,9 @@ from hebtorch.ransac.recipe import Schedule
 Array = np.ndarray[Any, Any]
 Matrix = tuple[Any, ...]
 Vector = tuple[Any, ...]
+# The casts in kernels are for Numba, which would also compile anew for every literal integer.
+f32: Any = np.float32
+i64: Any = np.int64
 
 NO_MODEL = (math.nan,) * 9
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)

@@ -12,6 +12,7 @@ from hebtorch.ransac.cpu.algebra import (
     cast,
     cofactors,
     dot,
+    f32,
     load,
     plus,
     scaled,
@@ -22,7 +23,7 @@ from hebtorch.ransac.cpu.algebra import (
     width_at,
 )
 from hebtorch.ransac.cpu.homography import flag_inliers
-from hebtorch.ransac.cpu.jit import kernel
+from hebtorch.ransac.cpu.jit import kernel, stage
 from hebtorch.ransac.cpu.points import WEIGHT, Ranked
 from hebtorch.ransac.cpu.sampling import draw, gather, scratch
 from hebtorch.ransac.cpu.solvers import plane_and_parallax
@@ -49,8 +50,8 @@ def _sampson_terms(f: Matrix, points: Array, i: int) -> tuple[float, float, Vect
 @kernel
 def _support(F: Matrix, points: Array, threshold: float) -> float:
     """The truncated quadratic of the Sampson distances, higher is better."""
-    f, limit = cast(F, points), np.float32(threshold**2)
-    total = zero = np.float32(0)
+    f, limit = cast(F, points), f32(threshold**2)
+    total = zero = f32(0)
     for i in range(points.shape[1]):
         value, slope, _ = _sampson_terms(f, points, i)
         margin = limit - value * value / slope
@@ -62,7 +63,7 @@ def _support(F: Matrix, points: Array, threshold: float) -> float:
 def rigid_matches(F: Matrix, points: Array, width: float) -> Array:
     """The indices of the matches within a Sampson distance of ``width``."""
     flags, pool = scratch(points)
-    f, limit = cast(F, points), np.float32(width**2)
+    f, limit = cast(F, points), f32(width**2)
     for i in range(points.shape[1]):
         value, slope, _ = _sampson_terms(f, points, i)
         flags[i] = value * value < limit * slope
@@ -130,7 +131,7 @@ def epipole_of(F: Matrix) -> Vector:
     return e[0] / length, e[1] / length, e[2] / length
 
 
-@kernel
+@stage
 def find_fundamental(
     planes: Array, ranked: Ranked, threshold: float, state: Array, recipe: Recipe
 ) -> Matrix:

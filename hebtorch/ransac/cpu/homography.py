@@ -10,6 +10,7 @@ from hebtorch.ransac.cpu.algebra import (
     Matrix,
     Vector,
     cast,
+    f32,
     outer,
     plus,
     product,
@@ -38,8 +39,8 @@ def squared_error(h: Matrix, points: Array, i: int) -> float:
 @kernel
 def support(H: Matrix, points: Array, threshold: float) -> float:
     """Σ weight · max(0, 1 − (error / threshold)²): the truncated quadratic, higher is better."""
-    h, limit = cast(H, points), np.float32(threshold**2)
-    total = zero = np.float32(0)
+    h, limit = cast(H, points), f32(threshold**2)
+    total = zero = f32(0)
     for i in range(points.shape[1]):
         margin = limit - squared_error(h, points, i)
         total += points[WEIGHT, i] * (margin if margin > zero else zero)
@@ -48,7 +49,7 @@ def support(H: Matrix, points: Array, threshold: float) -> float:
 
 @kernel
 def flag_inliers(H: Matrix, points: Array, width: float, flags: Array) -> None:
-    h, limit = cast(H, points), np.float32(width**2)
+    h, limit = cast(H, points), f32(width**2)
     for i in range(points.shape[1]):
         flags[i] = squared_error(h, points, i) < limit
 

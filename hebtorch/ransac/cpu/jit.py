@@ -21,11 +21,18 @@ _FLAGS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
 }
+_INNER_FLAGS = {**_FLAGS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_config: Any = numba.config
 
 
 def kernel(function: F) -> F:
     """Compile a function that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return numba.njit(**_INNER_FLAGS)(function)
+
+
+def stage(function: F) -> F:
+    """A kernel with one caller, merged into it: Numba optimises all callees anew at each level."""
+    return numba.njit(inline="always", **_INNER_FLAGS)(function)
 
 
 def compile_entry(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
@@ -35,14 +42,14 @@ def compile_entry(function: Callable[..., None], arguments: tuple[Any, ...]) -> 
     here = Path(__file__).parent
     sources = [*sorted(here.glob("*.py")), here.parent / "recipe.py", Path(minimal.__file__)]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-    users_choice = numba.config.CACHE_DIR
+    users_choice = _config.CACHE_DIR
     folder = Path(users_choice or cache_folder() / "numba") / digest
     if _is_writable(folder):
-        numba.config.CACHE_DIR = str(folder)
+        _config.CACHE_DIR = str(folder)
         try:
             entry.enable_caching()
         finally:
-            numba.config.CACHE_DIR = users_choice
+            _config.CACHE_DIR = users_choice
         note = "once for this machine"
     else:
         note = f"set HEBTORCH_CACHE to keep it, as {folder} is not writable"

@@ -25,7 +25,7 @@ from hebtorch.ransac.cpu.fundamental import (
     rigid_matches,
 )
 from hebtorch.ransac.cpu.homography import flag_inliers, project, refine
-from hebtorch.ransac.cpu.jit import kernel
+from hebtorch.ransac.cpu.jit import kernel, stage
 from hebtorch.ransac.cpu.points import Ranked, arrange, frame_of, precise_set
 from hebtorch.ransac.cpu.ranking import rank
 from hebtorch.ransac.cpu.sampling import gather, scratch
@@ -64,7 +64,7 @@ def _select(table: Array, mask: Array, scores: Array, settings: Settings) -> tup
     return usable[:usable_count], kept[:kept_count]
 
 
-@kernel
+@stage
 def _final_fit(
     planes: Array, table: Array, ranked: Ranked, frame: Vector, task: Task, recipe: Recipe
 ) -> Matrix:
@@ -76,7 +76,7 @@ def _final_fit(
     return refine(H, points, task.threshold, recipe.final, task.epipole)
 
 
-@kernel
+@stage
 def _epipolar_geometry(
     planes: Array,
     table: Array,
@@ -105,7 +105,7 @@ def _in_pixels(H: Matrix, frame: Vector) -> Matrix:
     return scaled(H, 1 / H[8]) if abs(H[8]) > 1e-12 else H
 
 
-@kernel
+@stage
 def _solve(
     table: Array, usable: Array, kept: Array, scores: Array, settings: Settings, recipe: Recipe
 ) -> Matrix:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hebtorch.ransac.cpu.algebra import Array, Vector
+from hebtorch.ransac.cpu.algebra import Array, Vector, f32
 from hebtorch.ransac.cpu.jit import kernel
 from hebtorch.ransac.recipe import Recipe
 from hebtorch.support.columns import ANGLE1, ANGLE2, SIZE1, SIZE2, WITH_SHAPES
@@ -13,7 +13,6 @@ from hebtorch.support.columns import ANGLE1, ANGLE2, SIZE1, SIZE2, WITH_SHAPES
 # The rows after x1, y1, x2, y2. TURN is the keypoints' similarity as a complex number, or zero.
 WEIGHT, TURN_REAL, TURN_IMAGINARY = 4, 5, 6
 
-f32 = np.float32
 _COSINES = np.cos(np.radians(np.arange(360))).astype(f32)
 _SINES = np.sin(np.radians(np.arange(360))).astype(f32)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hebtorch.ransac.cpu.algebra import Array, Vector
+from hebtorch.ransac.cpu.algebra import Array, Vector, f32
 from hebtorch.ransac.cpu.jit import kernel
 from hebtorch.ransac.cpu.points import mix, place
 from hebtorch.ransac.recipe import MOST_VOTES, VOTE_CELL, VOTE_GRIDS, Recipe
 from hebtorch.support.columns import ANGLE1, ANGLE2, SNN, WITH_SHAPES, WITH_SNN
 
-f32, i32, u64 = np.float32, np.int32, np.uint64
+i32, u64 = np.int32, np.uint64
 
 _LOG_VOTES = np.log1p(np.arange(MOST_VOTES + 1) / VOTE_GRIDS).astype(f32)
 # A sort key holds the cost, a tie-breaker and, in its low bits, the match's index.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hebtorch.ransac.cpu.algebra import Array, Vector
+from hebtorch.ransac.cpu.algebra import Array, Vector, f32, i64
 from hebtorch.ransac.cpu.jit import kernel
 from hebtorch.ransac.cpu.points import TURN_IMAGINARY, TURN_REAL
 from hebtorch.ransac.recipe import DRIFT, LEAST_COSINE, MOST_ZOOM
 
-f32, i64, u64 = np.float32, np.int64, np.uint64
+u64 = np.uint64
 
 
 @kernel

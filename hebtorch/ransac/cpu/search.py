@@ -5,9 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hebtorch.ransac.cpu.algebra import NO_MODEL, Array, Matrix, Vector, exists, load, store, unit
+from hebtorch.ransac.cpu.algebra import (
+    NO_MODEL,
+    Array,
+    Matrix,
+    Vector,
+    exists,
+    i64,
+    load,
+    store,
+    unit,
+)
 from hebtorch.ransac.cpu.homography import flag_inliers, refine, support
-from hebtorch.ransac.cpu.jit import kernel
+from hebtorch.ransac.cpu.jit import kernel, stage
 from hebtorch.ransac.cpu.points import Ranked
 from hebtorch.ransac.cpu.sampling import draw, flag_neighbours, gather, random_bits, scratch
 from hebtorch.ransac.cpu.solvers import four_point, three_point
@@ -84,7 +94,7 @@ def _improved(
     return (refined, new_score) if new_score > score else (H, score)
 
 
-@kernel
+@stage
 def _explore(points: Array, task: Task, state: Array, recipe: Recipe) -> tuple[Array, int]:
     """Each turn samples around one anchor and grows its best model. Returns board and turns."""
     n, plan = points.shape[1], task.plan
@@ -94,7 +104,7 @@ def _explore(points: Array, task: Task, state: Array, recipe: Recipe) -> tuple[A
     turn, needed, best_sample = 0, math.inf, 0.0
     while turn < plan.turns and (turn * plan.samples_per_turn < needed or turn < LEAST_TURNS):
         phase = (phase + ANCHOR_STEP) % 1
-        anchor, count = int(min(n, plan.anchor_span) * phase**ANCHOR_BIAS), np.int64(0)
+        anchor, count = int(min(n, plan.anchor_span) * phase**ANCHOR_BIAS), i64(0)
         reach = REACHES[turn % len(REACHES)]
         if reach > 0 and recipe.anchors:
             flag_neighbours(points, anchor, reach, flags)
@@ -136,14 +146,14 @@ def _distinct(board: Array, points: Array, threshold: float, most: int) -> Array
     return chosen[:count]
 
 
-@kernel
+@stage
 def _resample(model: Array, points: Array, task: Task, state: Array, recipe: Recipe) -> None:
     """Sample among the matches near a row of a board, and replace it if that leads to better."""
     flags, pool = scratch(points)
     flag_inliers(load(model), points, task.threshold * RESAMPLE_WIDTH, flags)
     count = gather(flags, pool)
     if count > 4:
-        anchor, samples = np.int64(_NO_ANCHOR), np.int64(SAMPLES_PER_RESAMPLING)
+        anchor, samples = i64(_NO_ANCHOR), i64(SAMPLES_PER_RESAMPLING)
         H, score = _best_sample(points, pool, count, anchor, samples, task, state)
         H, score = _improved(H, score, points, recipe.polish, task)
         if score > model[SUPPORT]:

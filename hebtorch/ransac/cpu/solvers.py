@@ -12,6 +12,7 @@ from hebtorch.ransac.cpu.algebra import (
     cofactors,
     cross,
     dot,
+    i64,
     outer,
     plus,
     product,
@@ -41,8 +42,8 @@ def _areas(x: Vector, y: Vector) -> Vector:
 @kernel
 def four_point(points: Array, sample: Vector) -> Matrix:
     """The twin of ``geometry.minimal.four_point``."""
-    x, y = _offsets(points, np.int64(0), sample), _offsets(points, np.int64(1), sample)
-    u, v = _offsets(points, np.int64(2), sample), _offsets(points, np.int64(3), sample)
+    x, y = _offsets(points, i64(0), sample), _offsets(points, i64(1), sample)
+    u, v = _offsets(points, i64(2), sample), _offsets(points, i64(3), sample)
     a1, b1, c1, d1, wide1 = _areas(x, y)
     a2, b2, c2, d2, wide2 = _areas(u, v)
     kept = (a1 * a2 > 0) + (b1 * b2 > 0) + (c1 * c2 > 0) + (d1 * d2 > 0)
