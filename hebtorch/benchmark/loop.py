@@ -1,9 +1,7 @@
 """The one evaluation loop: file → batch → filter scores → estimator → errors → journal."""
 
 import functools
-import hashlib
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,24 +9,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from hebtorch import __version__
-from hebtorch.benchmark.estimators import PairByPair, estimator_of
 from hebtorch.benchmark.filtering import PRECOMPUTED, Filtering, on_device
-from hebtorch.benchmark.given import StoredHomographies, oracle
-from hebtorch.benchmark.hardware import Hardware, processor, timed
-from hebtorch.benchmark.journal import CRASHED, HUNG, RECORD, Journal, fingerprint
-from hebtorch.benchmark.methods import ORACLE, STORED, Method, file_stamp
+from hebtorch.benchmark.hardware import Hardware, processor
+from hebtorch.benchmark.journal import Journal, fingerprint
+from hebtorch.benchmark.methods import ORACLE, Method, file_stamp
 from hebtorch.benchmark.peers.catalogue import PEERS
-from hebtorch.benchmark.plug_in import passing
+from hebtorch.benchmark.runner import Runner, Stopwatch, blank_records, rows_of
 from hebtorch.benchmark.workers import Workers
 from hebtorch.data import collate
 from hebtorch.data.cases import Cases
 from hebtorch.filters.interface import score_batch
-from hebtorch.metrics import pair_errors
-from hebtorch.ransac import Result
 from hebtorch.support.errors import InputError
 from hebtorch.support.progress import progress, say
 
@@ -37,7 +30,6 @@ from hebtorch.support.progress import progress, say
 _ROWS_PER_PAIR = 8192
 # Cases are sorted by length within this many batches: little padding, yet reads stay close.
 _BATCHES_PER_POOL = 32
-_WARM_UP_PAIRS = 2
 
 
 class Evaluator:
@@ -159,8 +151,8 @@ class _Work:
                 stack.enter_context(torch.cuda.device(device))
             total = sum(map(len, self.batches))
             advance = None if rank else stack.enter_context(progress(self.label, total))
-            stopwatch = functools.partial(_Stopwatch, device=device, threads=self.hardware.threads)
-            runners = [_Runner(task.method, device, workers, stopwatch) for task in self.tasks]
+            stopwatch = functools.partial(Stopwatch, device=device, threads=self.hardware.threads)
+            runners = [Runner(task.method, device, workers, stopwatch) for task in self.tasks]
             scorer = self.filtering and stopwatch(
                 functools.partial(score_batch, self.filtering.network.to(device))
             )
@@ -169,11 +161,11 @@ class _Work:
                 scores, seconds = scorer(batch) if scorer else (None, 0.0)
                 if self.filtering and self.filtering.name == PRECOMPUTED:
                     seconds = np.nan
-                blank = _blank_records(cases, batch, seconds)
+                blank = blank_records(cases, batch, seconds)
                 for task, runner in zip(self.tasks, runners, strict=True):
                     places = task.cases.searchsorted(cases).clip(max=len(task.cases) - 1)
                     if rows := np.flatnonzero(task.cases[places] == cases).tolist():
-                        part = _rows_of(batch | {"scores": scores}, rows)
+                        part = rows_of(batch | {"scores": scores}, rows)
                         task.journal.append(runner.fill(blank[rows], part), rank)
                 if advance:
                     advance(len(cases))
@@ -188,111 +180,6 @@ class _Work:
             num_workers=self.hardware.workers if on_gpu else 0,
             pin_memory=on_gpu,
         )
-
-
-def _rows_of(batch: dict[str, Any], rows: Sequence[int]) -> dict[str, Any]:
-    if len(rows) >= len(batch["mask"]):
-        return batch
-
-    def part(value: Any) -> Any:
-        return (
-            value[list(rows)] if isinstance(value, Tensor) else value and [value[r] for r in rows]
-        )
-
-    return {key: part(value) for key, value in batch.items()}
-
-
-def _blank_records(cases: list[int], batch: dict[str, Any], filter_seconds: float) -> np.ndarray:
-    records = np.zeros(len(cases), RECORD)
-    records["case"] = cases
-    for row, (scene, *images) in enumerate(
-        zip(batch["scene"], batch["image1"], batch["image2"], strict=True)
-    ):
-        digest = hashlib.sha256(ascii((scene, sorted(images))).encode()).digest()
-        records["image_pair"][row] = int.from_bytes(digest[:8])
-    records["matches"] = batch["mask"].sum(-1).cpu()
-    records["true_inliers"] = batch["inliers"].sum(-1).cpu()
-    records["filter_seconds"] = filter_seconds / len(cases)
-    return records
-
-
-class _Stopwatch:
-    """Times a function of a batch, after one call that pays for compiling and loading."""
-
-    def __init__(
-        self, function: Callable[[dict[str, Any]], Any], device: torch.device, threads: int
-    ) -> None:
-        self.function, self.device, self.threads = function, device, threads
-        self.is_warm = False
-
-    def __call__(self, batch: dict[str, Any]) -> tuple[Any, float]:
-        torch.set_num_threads(self.threads)
-        if not self.is_warm:
-            # A GPU also needs its memory pool grown to a whole batch.
-            on_gpu = self.device.type == "cuda"
-            self.function(batch if on_gpu else _rows_of(batch, range(_WARM_UP_PAIRS)))
-            self.is_warm = True
-        answer = timed(self.device, self.function, batch)
-        torch.set_num_threads(1)
-        return answer
-
-
-class _Runner:
-    """Fills a batch's records for one method."""
-
-    def __init__(
-        self,
-        method: Method,
-        device: torch.device,
-        workers: Workers,
-        stopwatch: Callable[..., _Stopwatch],
-    ) -> None:
-        self.method, self.has_warned = method, False
-        self.estimator: Any = None
-        if method.estimator == ORACLE:
-            self.stopwatch = stopwatch(oracle, threads=1)
-        elif method.estimator == STORED:
-            self.stopwatch = stopwatch(StoredHomographies(**method.options), threads=1)
-        else:
-            self.estimator = estimator_of(method, device, workers if workers.count else None)
-            self.stopwatch = stopwatch(self._estimate)
-
-    def _estimate(self, batch: dict[str, Any]) -> Result:
-        """An estimator never sees labels, poses or names."""
-        keys = "matches", "mask", "scores", "size1", "size2"
-        return self.estimator(*(batch[key] for key in keys))
-
-    def fill(self, records: np.ndarray, batch: dict[str, Any]) -> np.ndarray:
-        if isinstance(self.estimator, PairByPair):
-            result = self._estimate(batch)
-            records["seconds"] = self.estimator.seconds
-            self._note_faults(records, batch)
-        else:
-            result, seconds = self.stopwatch(batch)
-            is_stored = self.method.estimator == STORED
-            records["seconds"] = np.nan if is_stored else seconds / len(records)
-        for name, error in pair_errors(result.H, result.success, batch).items():
-            records[name] = error.cpu()
-        records["H"] = result.H.cpu()
-        records["success"] = result.success.cpu()
-        records["inliers"] = self._counted(result, batch).sum(-1).cpu()
-        return records
-
-    def _counted(self, result: Result, batch: dict[str, Any]) -> Tensor:
-        """As in the official tables, inliers are counted among the matches that pass the cuts."""
-        kept = passing(batch["matches"], batch["mask"], batch["scores"], self.method.options)
-        return result.inliers & kept & result.success[:, None]
-
-    def _note_faults(self, records: np.ndarray, batch: dict[str, Any]) -> None:
-        for row, fault in self.estimator.faults.items():
-            records["fault"][row] = HUNG if fault.hung else CRASHED
-            if not self.has_warned:
-                self.has_warned = True
-                warnings.warn(
-                    f"{self.method.estimator} failed on {batch['scene'][row]}/{batch['name'][row]} "
-                    f"({fault.reason}). Such pairs count as misses, and the run goes on.",
-                    stacklevel=1,
-                )
 
 
 def _spread(work: _Work) -> None:
