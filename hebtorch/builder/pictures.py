@@ -65,8 +65,9 @@ def _overlay(scene: PlanarScene, photo: Photo, grey: np.ndarray) -> Image.Image:
     blended = grey[..., None] // 2 + colours[labels] // 2
     picture = Image.fromarray(np.where(labels[..., None] >= 0, blended, grey[..., None]))
     draw = ImageDraw.Draw(picture)
-    style = {"font_size": 18, "stroke_width": 2, "stroke_fill": "black"}
-    draw.text((8, 6), photo.name, "white", **style)
-    for row, plane in enumerate(scene.visible_planes(photo), 1):
-        draw.text((8, 6 + 22 * row), f"plane {plane}", tuple(colours[plane]), **style)
+    legend = {f"plane {plane}": tuple(colours[plane]) for plane in scene.visible_planes(photo)}
+    for row, (text, colour) in enumerate([(photo.name, (255, 255, 255)), *legend.items()]):
+        draw.text(
+            (8, 6 + 22 * row), text, colour, font_size=18, stroke_width=2, stroke_fill="black"
+        )
     return picture

@@ -61,7 +61,7 @@ def find_planes(
 
 def tanimoto(first: np.ndarray, second: np.ndarray) -> float:
     """The similarity of two supports, given as masks: their intersection over their union."""
-    return np.count_nonzero(first & second) / max(1, np.count_nonzero(first | second))
+    return float(np.count_nonzero(first & second) / (np.count_nonzero(first | second) or 1))
 
 
 def _add_if_new(support: np.ndarray, supports: list[np.ndarray]) -> bool:

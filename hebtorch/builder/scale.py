@@ -33,7 +33,7 @@ class Scale:
 
 def measure_scale(path: PathLike, model: Reconstruction) -> Scale:
     """Average the scales of a file's distances, each between two point ids or two positions."""
-    scales = []
+    scales: list[float] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         values = _numbers(line)
         # Titles and headers come before the first measurement.
