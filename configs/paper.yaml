@@ -6,14 +6,14 @@ iterations: [10, 100, 1000, 10000]
 grid:
   threshold: [1.5, 3, 6, 12]
   snn_threshold: [0.5, 0.6, 0.75, 0.82, 0.9, 1.0]
-  top_k: [100, 200, 400, 800]
+  top_k: [100, 200, 400, 800, null]
 methods:
   # Paired differences are taken against the first method, and its worst cases are drawn.
   - {estimator: hebtorch, tuning_cases: 900, iterations: &finer [10, 30, 100, 300, 1000, 10000]}
   - {estimator: hebtorch_epipolar, tuning_cases: 900, iterations: *finer}
-  - {estimator: hebtorch, filter: hebnet, tuning_cases: 900}
-  - {estimator: hebtorch_epipolar, filter: hebnet, tuning_cases: 900}
-  - {estimator: poselib_prosac, filter: hebnet}
+  - {estimator: hebtorch, filter: hebnet, tuning_cases: 450}
+  - {estimator: hebtorch_epipolar, filter: hebnet, tuning_cases: 450}
+  - {estimator: poselib_prosac, filter: hebnet, tuning_cases: 450}
   # A published filter needs the authors' weights, or your own:
   # - {estimator: poselib_prosac, filter: ng, checkpoint: ../weights/ng.net}
 
@@ -36,10 +36,10 @@ methods:
   - {estimator: vsac, optional: true}
   - {estimator: vsac_prosac, optional: true}
 
-  # The slow ones tune on fewer cases, and some stop at 1,000 iterations.
+  # The slow ones tune on fewer cases, and the slowest stop at fewer iterations.
   - {estimator: magsac, tuning_cases: 90}
   - {estimator: gcransac, tuning_cases: 90}
   - {estimator: gcransac_prosac, tuning_cases: 90}
-  - {estimator: gcransac_affine, tuning_cases: 90, iterations: [10, 100, 1000]}
-  - {estimator: eas, tuning_cases: 54, iterations: [10, 100, 1000]}
-  - {estimator: skimage, tuning_cases: 27, iterations: [10, 100, 1000]}
+  - {estimator: gcransac_affine, tuning_cases: 54, iterations: [10, 100, 1000]}
+  - {estimator: eas, tuning_cases: 36, iterations: [50, 500]}
+  - {estimator: skimage, tuning_cases: 36, iterations: [30, 300]}

@@ -6,7 +6,7 @@ iterations: [10, 100, 1000]
 grid:
   threshold: [3, 6, 12]
   snn_threshold: [0.6, 0.8, 0.9]
-  top_k: [200, 400]
+  top_k: [200, null]
 methods:
   - hebtorch
   - hebtorch_epipolar

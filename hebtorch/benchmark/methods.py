@@ -1,6 +1,5 @@
 """A method is an estimator's name with all its options settled. It is plain, picklable data."""
 
-import dataclasses
 import functools
 import hashlib
 import importlib.metadata
@@ -26,6 +25,7 @@ ORACLE = "oracle"
 STORED = "stored"
 ESTIMATORS = (*OURS, ORACLE, *PEERS)
 COMMON = ("threshold", *CUTS, "max_iterations", "confidence", "seed")
+_OUR_OPTIONS = (*COMMON, "half_weight_rank")
 
 # Beneath the shipped settings, which lack a peer that was not installed when they were tuned.
 _PEER_DEFAULTS = {
@@ -96,7 +96,9 @@ def settle(name: str, options: Mapping[str, Any] | None = None, head: Head | Non
     if head is not None and name != ORACLE:
         defaults["snn_threshold"] = None
         if not given.keys() & set(HEAD):
-            defaults |= dataclasses.asdict(head)
+            defaults |= {key: getattr(head, key) for key in HEAD}
+        if name in OURS:
+            defaults["half_weight_rank"] = head.half_weight_rank
     elif given.get("score_threshold") is not None:
         raise InputError(
             "A score threshold needs a learned filter or precomputed scores. "
@@ -127,7 +129,7 @@ def stored(file: Any, threshold: float | None = None) -> Method:
 def _defaults(name: str) -> dict[str, Any]:
     if name in OURS:
         tuned = Options(epipolar=name == "hebtorch_epipolar")
-        return {key: getattr(tuned, key) for key in COMMON} | {"backend": "auto"}
+        return {key: getattr(tuned, key) for key in _OUR_OPTIONS} | {"backend": "auto"}
     if name in PEERS:
         PEERS[name].check_installed()
         return {**_PEER_DEFAULTS, **PEERS[name].options, **shipped_settings().get(name, {})}
@@ -158,7 +160,7 @@ def _checked(method: Method) -> Method:
     options = dict(method.options)
     if isinstance(count := options.get("max_iterations"), float) and count.is_integer():
         options["max_iterations"] = int(count)
-    Options(**{key: options[key] for key in COMMON if key in options})
+    Options(**{key: options[key] for key in _OUR_OPTIONS if key in options})
     for key in ("threshold", "snn_threshold"):
         if options.get(key) is not None:
             options[key] = float(options[key])

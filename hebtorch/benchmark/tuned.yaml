@@ -15,13 +15,11 @@ settings:
   pydegensac_laf: {threshold: 3.0, snn_threshold: 0.75}
   gcransac: {threshold: 6.0, snn_threshold: 0.75}
   gcransac_prosac: {threshold: 6.0, snn_threshold: 0.9}
-  gcransac_affine: {threshold: 6.0, snn_threshold: 0.75}
+  gcransac_affine: {threshold: 3.0, snn_threshold: 0.9, prosac: true}
   magsac: {threshold: 6.0, snn_threshold: 0.82}
   magsac_plus_plus: {threshold: 6.0, snn_threshold: 0.82}
   poselib: {threshold: 6.0, snn_threshold: 0.82}
   poselib_prosac: {threshold: 6.0, snn_threshold: 0.82}
   pycolmap: {threshold: 6.0, snn_threshold: 0.75}
   superansac: {threshold: 12.0, snn_threshold: 0.82}
-  vsac: {threshold: 3.0, snn_threshold: 0.82}
-  vsac_prosac: {threshold: 3.0, snn_threshold: 0.9}
-  eas: {threshold: 3.0, snn_threshold: 0.75}
+  eas: {threshold: 1.5, snn_threshold: 0.82}

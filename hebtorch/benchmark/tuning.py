@@ -30,7 +30,7 @@ Grid = Mapping[str, Sequence[Any]]
 
 _THRESHOLDS = (1.5, 3.0, 6.0, 12.0, 24.0)
 _SNN_THRESHOLDS = (0.5, 0.6, 0.7, 0.75, 0.82, 0.9, 1.0)
-_TOP_KS = (100, 200, 400, 800, 1600)
+_TOP_KS = (100, 200, 400, 800, 1600, None)
 _SHARES = (9, 3, 1)
 _MOST_POINTS = 10_000
 # They set a run's effort rather than the method, and a benchmark sweeps or repeats over them.
@@ -111,6 +111,8 @@ def _default_grid(method: Method, head: Head | None) -> dict[str, Sequence[Any]]
     else:
         # Top-K suits scores on any scale. The filter's own head competes as the present setting.
         grid["top_k"] = _TOP_KS
+        if "half_weight_rank" in method.options:
+            grid["half_weight_rank"] = (None, 50)
     if method.estimator in PEERS:
         grid |= PEERS[method.estimator].grid
     return grid

@@ -50,7 +50,9 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def solve(name):
-    estimator = build_estimator(name, threshold=THRESHOLD, snn_threshold=None, max_iterations=100)
+    options = {"threshold": THRESHOLD, "snn_threshold": None, "max_iterations": 100}
+    # In 100 two-match samples, its PROSAC never gets past the first few matches.
+    estimator = build_estimator(name, **options | ({"prosac": False} if "affine" in name else {}))
 
     def call(matches):
         result = estimator(matches[None])
