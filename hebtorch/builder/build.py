@@ -19,7 +19,7 @@ from hebtorch.builder.scale import Scale, measure_scale
 from hebtorch.builder.sfm import reconstruct
 from hebtorch.builder.views import View, make_views
 from hebtorch.data.catalogue import SECTIONS, checked_scale
-from hebtorch.data.writer import SceneWriter, _check_name, write_scene
+from hebtorch.data.writer import SceneWriter, check_name, write_scene
 from hebtorch.features.detection import Detector
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, write_json
@@ -66,7 +66,7 @@ def build(
     device: torch.device | str = "cpu",
 ) -> Built:
     """Build a scene into ``root``, replacing one of that name. Arguments are the command's."""
-    _check_name(name, "scene")
+    check_name(name, "scene")
     split = choose(split, SECTIONS, "split")
     metric = Scale(checked_scale(scale, "--scale"))
     photos = PhotoFolder(images)

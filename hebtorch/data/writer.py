@@ -54,7 +54,7 @@ class SceneWriter:
 
     def add_image(self, name: str, K: ArrayLike, size: ArrayLike) -> None:
         """``size`` is (width, height). A name that was added before is skipped."""
-        _check_name(name, "image")
+        check_name(name, "image")
         if name not in self._images:
             self._file[f"K_{name}"] = _shaped(K, (3, 3), f"K of {name}")
             self._file[f"size_{name}"] = _shaped(np.ravel(size), (2,), f"size of {name}")[:, None]
@@ -115,7 +115,7 @@ def write_scene(
     root's ``dataset_configuration.yaml``. ``scale`` is in metres per unit of the poses; without
     it, errors in metres are withheld. Compressed files are smaller but slower to read.
     """
-    _check_name(name, "scene")
+    check_name(name, "scene")
     split = choose(split, SECTIONS, "split")
     known_scale = None if scale is None or math.isnan(scale) else checked_scale(scale, name)
     root = Path(root).expanduser()
@@ -193,7 +193,7 @@ def _or_none(scale: float) -> float | None:
     return None if math.isnan(scale) else scale
 
 
-def _check_name(name: str, what: str) -> None:
+def check_name(name: str, what: str) -> None:
     hidden = what == "scene" and name.startswith(".")
     if hidden or not name or name != name.strip() or any(sign in name for sign in "/\\\0"):
         raise InputError(
