@@ -49,8 +49,8 @@ class Network(nn.Module):
         super().__init__()
         self.geometry = choose(geometry, GEOMETRIES, "geometry")
         self.coordinates = choose(coordinates, COORDINATES, "kind of coordinates")
-        names = extras.split(",") if isinstance(extras, str) else extras or ()
-        chosen = {choose(name, EXTRA_CHANNELS, "extra input") for name in names}
+        names = extras if isinstance(extras, list | tuple) else str(extras or "").split(",")
+        chosen = {choose(name, EXTRA_CHANNELS, "extra input") for name in names if name}
         self.extras = [name for name in EXTRA_CHANNELS if name in chosen]
         self.extra_width = sum(EXTRA_CHANNELS[name] for name in self.extras)
         self.needs_intrinsics = self.coordinates == "calibrated"

@@ -29,10 +29,12 @@ class Head:
     Attributes:
         score_threshold: Keep ``score >= score_threshold``.
         top_k: Of those, keep the best so many.
+        half_weight_rank: The option of ``hebtorch.estimate``; other estimators ignore it.
     """
 
     score_threshold: float | None = None
     top_k: int | None = None
+    half_weight_rank: float | None = None
 
     def __post_init__(self) -> None:
         if self.top_k is not None and (not isinstance(self.top_k, int) or self.top_k < 4):

@@ -1,11 +1,13 @@
 """The Lightning module that trains any filter."""
 
+import fnmatch
 import math
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
 from torch.optim import AdamW, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -31,6 +33,17 @@ from hebtorch.support.files import PathLike
 MONITOR = "val/maa"
 
 
+def _train_only(network: nn.Module, patterns: list[str]) -> None:
+    parameters = dict(network.named_parameters())
+    network.requires_grad_(False)
+    for pattern in patterns:
+        if not (names := fnmatch.filter(parameters, pattern)):
+            layers = ", ".join(f"{name}.*" for name, _ in network.named_children())
+            raise InputError(f"No parameter matches {pattern!r}. Choose from: {layers}.")
+        for name in names:
+            parameters[name].requires_grad_(True)
+
+
 class FilterTask(LightningModule):
     """A filter with its head, its losses and its optimiser, validated by mAA through RANSAC."""
 
@@ -49,6 +62,7 @@ class FilterTask(LightningModule):
         learning_rate: float = 1e-3,
         weight_decay: float = 0.0,
         schedule: str = "cosine",
+        trainable: list[str] | None = None,
     ) -> None:
         """
         Args:
@@ -65,10 +79,13 @@ class FilterTask(LightningModule):
             learning_rate: AdamW's.
             weight_decay: AdamW's.
             schedule: constant, or cosine: a short warm-up, then down to zero at the last step.
+            trainable: Train only the parameters whose names match one of these, such as entry.*.
         """
         super().__init__()
         self.filter_name = canonical_name(network)
         self.network, self.options = build_filter(network, checkpoint, options or {})
+        if trainable:
+            _train_only(self.network, trainable)
         if not any(parameter.requires_grad for parameter in self.network.parameters()):
             raise InputError(f"The filter {network} has no weights to train. Choose a network.")
         if score_threshold is not None or top_k is not None:
@@ -132,9 +149,7 @@ class FilterTask(LightningModule):
     def validation_step(self, batch: Batch) -> dict[str, Any]:
         scores, head = self(batch), head_of(self.network)
         matches, mask = batch["matches"], batch["mask"]
-        result = estimate(
-            matches, mask, scores, score_threshold=head.score_threshold, top_k=head.top_k
-        )
+        result = estimate(matches, mask, scores, **asdict(head))
         self.accuracy.update(result.H, result.success, batch)
         cases = zip(batch["scene"], batch["name"], strict=True)
         precisions = average_precision(scores, batch["inliers"], mask).tolist()

@@ -17,12 +17,11 @@ from hebtorch.geometry.linear import dlt, normalise_points
 from hebtorch.geometry.mapping import transfer_error
 from hebtorch.geometry.minimal import four_point
 from hebtorch.geometry.precision import full_precision
+from hebtorch.ransac.batched.scoring import scorer_for
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, choose
 
 SAMPLINGS = ("gumbel", "policy", "none")
-# Residuals held at once while hypotheses are scored.
-_RESIDUALS_AT_ONCE = {"cpu": 1 << 18, "other": 1 << 25}
 # The log weight of a row that cannot be drawn. It is finite, so that gradients are.
 _NEVER = -1e30
 
@@ -153,10 +152,11 @@ class DifferentiableRansac(nn.Module):
         flat = samples.flatten(1, 2)
         models, valid = four_point(first[pairs, flat], second[pairs, flat])
         valid = valid & mask[pairs, flat].all(-1)
-        costs = _truncated_costs(models, first, second, mask, self.threshold * map2[:, 0, 0])
-        costs = costs.masked_fill(~valid, math.inf).unflatten(1, (self.runs, -1))
-        least, best = costs.min(-1)
-        return samples.take_along_dim(best[..., None, None], 2)[:, :, 0], least < math.inf
+        table = torch.cat([first, second, mask[..., None]], -1).mT.float().contiguous()
+        threshold = (self.threshold * map2[:, 0, 0]).float()
+        support = scorer_for(points.device)(models.float().contiguous(), table, threshold)
+        most, best = support.masked_fill(~valid, -1).unflatten(1, (self.runs, -1)).max(-1)
+        return samples.take_along_dim(best[..., None, None], 2)[:, :, 0], most >= 0
 
 
 def _draw(probs: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
@@ -182,19 +182,3 @@ def _relaxed_draws(
     keys = -torch.logaddexp(noise - log_probs.detach(), winning)
     keys = keys.scatter(-1, drawn[..., None], -winning)
     return ((keys + (log_probs - log_probs.detach())) / temperature).softmax(-1)
-
-
-def _truncated_costs(
-    models: Tensor, first: Tensor, second: Tensor, mask: Tensor, threshold: Tensor
-) -> Tensor:
-    """The (B, M) MSAC costs of (B, M, 3, 3) models, for a (B,) threshold in the points' units."""
-    rays = nn.functional.pad(first, (0, 1), value=1.0).mT
-    x, y = second.mT[:, None].unbind(2)
-    limit, real = threshold.square()[:, None, None], mask[..., None].to(first.dtype)
-    budget = _RESIDUALS_AT_ONCE["cpu" if first.is_cpu else "other"]
-    costs = []
-    for chunk in models.split(max(1, budget // mask.numel()), 1):
-        u, v, depth = (chunk.flatten(1, 2) @ rays).unflatten(1, (-1, 3)).unbind(2)
-        squared = (u / depth).sub_(x).square_().add_((v / depth).sub_(y).square_())
-        costs.append(torch.fmin(squared, limit) @ real)
-    return torch.cat(costs, 1)[..., 0]

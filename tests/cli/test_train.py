@@ -101,11 +101,14 @@ def test_each_config_trains_and_its_weights_load(small, name):
 def test_fine_tuning_validates_first_and_runs_on_the_ransac_loss_alone(small, shared_data):
     published = shared_data / "weights" / "weights_e2e_F_rs_r1.00_.net"
     configs = [f"--config={PROJECT / 'configs' / name}" for name in ("finetune.yaml", "cpu.yaml")]
-    alone = ["--model.classification_weight=0", "--trainer.max_steps=2"]
+    alone = ["--model.classification_weight=0", "--model.trainable=[entry.*]"]
+    alone += ["--trainer.max_steps=2"]
     assert main(["train", *configs, *small, *alone, f"--model.checkpoint={published}"]) == 0
     assert len(logged("runs/ng", "val/maa")) == 2
     assert logged("runs/ng", "train/loss") == logged("runs/ng", "train/ransac")
-    assert load_filter("ng", "runs/ng/last.ckpt").entry.weight[:, 5:].any()
+    tuned = load_filter("ng", "runs/ng/last.ckpt")
+    assert tuned.entry.weight[:, 5:].any()
+    assert torch.equal(tuned.exit.weight, load_filter("ng", published).exit.weight)
 
 
 def test_a_users_network_learns_and_the_best_weights_are_kept(small, capsys):
@@ -139,6 +142,15 @@ def test_a_killed_run_resumes_at_its_step_and_ends_as_if_it_had_not_been(tiny):
     assert main(["train", *arguments, "--trainer.default_root_dir=whole"]) == 0
     resumed, whole = (torch.load(f"{x}/last.ckpt")["state_dict"] for x in ("runs/Tiny", "whole"))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+
+
+def test_the_printed_config_is_whole_and_reads_back(tiny, capsys):
+    config = f"--config={PROJECT / 'configs' / 'cpu.yaml'}"
+    with pytest.raises(SystemExit):
+        main(["train", "fit", "--print_config", config, *tiny])
+    Path("printed.yaml").write_text(capsys.readouterr().out)
+    assert main(["train", "--config", "printed.yaml"]) == 0
+    assert torch.load("runs/Tiny/last.ckpt")["global_step"] == 10
 
 
 def test_no_run_overwrites_another(tiny, capsys):
@@ -214,6 +226,7 @@ def test_a_gradient_that_is_not_finite_is_dropped():
         ("--config=blank.yaml", "model.learning_rate has no value"),
         ("--config=absent.yaml", "Cannot read absent.yaml"),
         ("--config=tagged.yaml", "without object tags"),
+        ("--model.trainable=[layer.*]", "Choose from: layers.*"),
         ("--model.network=snn", "no weights to train"),
         ("--model.options.widht=3", "Did you mean 'width'"),
         ("--data.batch_size=many", "batch_size"),

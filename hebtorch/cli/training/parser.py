@@ -16,7 +16,8 @@ class Parser(LightningArgumentParser):
 
     def prepare(self, arguments: list[str]) -> list[str]:
         """Check the names, and put each config file's content in place of its path."""
-        prepared, remaining = [], iter(arguments)
+        # Training is all there is, so LightningCLI's usual subcommand is optional.
+        prepared, remaining = [], iter(arguments[arguments[:1] == ["fit"] :])
         for argument in remaining:
             flag, equals, value = argument.partition("=")
             if flag in ("-c", "--config") and (path := value if equals else next(remaining, "")):
@@ -27,7 +28,8 @@ class Parser(LightningArgumentParser):
             elif flag.startswith("--") and flag != "--":
                 self._check(flag[2:].rstrip("+"), f"option {flag}")
             prepared.append(argument)
-        return prepared
+        # Before a config, --print_config would print that config alone.
+        return sorted(prepared, key=lambda argument: argument.startswith("--print_config"))
 
     def _names(self) -> list[str]:
         flags = [flag for action in self._actions for flag in action.option_strings]
