@@ -1,17 +1,33 @@
+# The bundled weights. hebtorch/filters/hebnet/MODEL_CARD.md says how to make the folders below.
 model:
   network: hebnet
+  # The network brings its own losses.
   classification_weight: 0
   learning_rate: 0.008
-  weight_decay: 0.03
+  weight_decay: 0.05
 data:
+  # A root that is listed again is drawn more often.
+  path:
+    - ../shared/data/facades
+    - ../shared/data/facades
+    - ../shared/data/facades
+    - ../shared/data/facades
+    - ../shared/data/facades
+    - runs/built
+    - synthetic
+    - synthetic
   validation_scenes: [Kyiv]
   batch_size: 4
   augmentation:
     max_matches: 1700
     swap: 0.25
-    mirror: 0
+    mirror: 0.5
+    # The network cannot see a rotation.
     rotation: 0
     scale: 0.15
 trainer:
-  max_steps: 1000
+  max_steps: 3200
+  # Only at the end: Kyiv is too small to choose among the steps.
+  val_check_interval: 3200
   gradient_clip_val: 2
+  default_root_dir: runs/hebnet

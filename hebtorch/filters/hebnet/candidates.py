@@ -14,8 +14,8 @@ from hebtorch.filters.hebnet.neighbours import SHORTLIST
 
 ANCHORS, TRIPLES, MOTIONS = 64, 4, 32
 # Widths in pixels of the successive reweighted fits.
-MOTION_WIDTHS, PLANE_WIDTHS = (4.0, 2.0, 1.2, 1.0), (4.5, 3.2, 2.4)
-EPIPOLAR_PRIOR = 0.01
+MOTION_WIDTHS, PLANE_WIDTHS = (4.0, 2.0, 1.2, 1.0), (6.0, 4.2, 3.0)
+EPIPOLAR_PRIOR = 0.004
 _RIDGE = (1e-6,) * 6 + (1e-4, 1e-4, 0.0)
 _LARGEST_ENTRY = 1e3
 
@@ -62,9 +62,15 @@ def transfer_forms(cloud: Cloud) -> Tensor:
 
 
 def transfer_errors(H: Tensor, forms: Tensor) -> Tensor:
-    """(B, K, N) in squared pixels. Thrice as fast as mapping the points, as it is one product."""
+    """(B, K, N) in squared pixels. As matrix products, all K share the work on the points."""
     across, down, depth = (H @ form for form in forms.unbind(2))
     return across.square_().addcmul_(down, down).div_(depth.square_().add_(1e-20))
+
+
+def normal_equations(forms: Tensor) -> Tensor:
+    """(B, N, 72): each match's part in the first eight rows of the normal matrix of H."""
+    across, down, _ = forms.unbind(2)
+    return outer(across[:, :8], across).add_(outer(down[:, :8], down)).mT.contiguous()
 
 
 def closeness(errors: Tensor, width: float) -> Tensor:
@@ -99,8 +105,8 @@ class Proposer(nn.Module):
             self.register_buffer(name, table, persistent=False)
 
     @torch.no_grad()
-    def forward(self, cloud: Cloud, trust: Tensor) -> Candidates:
-        """``trust`` (B, 1, M) is each match's probability of being correct."""
+    def forward(self, cloud: Cloud, trust: Tensor, favour: Tensor) -> Candidates:
+        """Takes (B, 1, M) in [0, 1]: how likely a match is correct, and then on the plane."""
         points, real = cloud.points, cloud.real
         squares = points.square().sum(1, keepdim=True)
         left = torch.cat([points, squares, real], 1)
@@ -108,32 +114,31 @@ class Proposer(nn.Module):
         distances = left.mT @ right
         # SIFT gives one keypoint several angles, and so one match several rows.
         shares = real / (real @ closeness(distances, 0.004)).clamp_(min=1)
-        weights = trust * shares
+        weights = trust * favour.sqrt() * shares
 
         lines, epipolar_errors = self._epipolar_lines(cloud, weights)
         across = outer(lines, rays(cloud)[0])
         support = weights / (1 + epipolar_errors / 2).square()
         prior = (across * support) @ across.mT
-        weights = weights * (0.15 + 3.4 / (4 + epipolar_errors))
+        weights = trust * favour * shares * (0.25 + 3 / (4 + epipolar_errors))
 
         forms = transfer_forms(cloud)
-        first, second = forms[:, :, 0], forms[:, :, 1]
-        equations = (outer(first[:, :8], first) + outer(second[:, :8], second)).mT.contiguous()
+        equations = normal_equations(forms)
         base = (EPIPOLAR_PRIOR * prior + self.ridge)[:, :8].flatten(1)[:, None]
-        errors = transfer_errors(_solve(self._triples(distances, weights, equations) + base), forms)
+        errors = transfer_errors(solve(self._triples(distances, weights, equations) + base), forms)
         supports = (weights @ closeness(errors, 3.0).mT).view(len(errors), ANCHORS, TRIPLES)
         best = supports.argmax(-1)[..., None, None].expand(-1, -1, 1, errors.shape[-1])
         errors = errors.unflatten(1, (ANCHORS, TRIPLES)).gather(2, best)[:, :, 0]
         equations *= weights.mT
         for width in PLANE_WIDTHS:
-            H = _solve(torch.baddbmm(base, closeness(errors, width).square_(), equations))
+            H = solve(torch.baddbmm(base, closeness(errors, width).square_(), equations))
             errors = transfer_errors(H, forms)
         scale = cloud.pixels.square() / (support.sum(-1, keepdim=True) + 1e-3)
         strain = ((H @ (prior * scale)) * H).sum(-1).relu_()
         return Candidates(H, errors, epipolar_errors, strain, shares, weights)
 
     def _epipolar_lines(self, cloud: Cloud, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Each match's (B, 3, M) unit line in image 2 and its error, by the best of several fits."""
+        """The (B, 3, M) unit lines in image 2 and their errors, by the best of several fits."""
         first, second = rays(cloud)
         forms = outer(second, first)
         equations = outer(forms, forms).mul_(weights).mT
@@ -160,7 +165,7 @@ class Proposer(nn.Module):
         return lines / lengths, errors.take_along_dim(best, 1)
 
     def _triples(self, distances: Tensor, weights: Tensor, equations: Tensor) -> Tensor:
-        """(B, ANCHORS · TRIPLES, 72) normal equations, each of an anchor and two matches near it."""
+        """(B, ANCHORS · TRIPLES, 72) normal equations of an anchor and two matches near it."""
         count, running = weights.shape[-1], weights[:, 0].cumsum(-1)
         anchors = torch.searchsorted(running, self.quantiles * running[:, -1:]).clamp_(
             max=count - 1
@@ -176,7 +181,7 @@ class Proposer(nn.Module):
         return (drawn[:, :, 0] + drawn[:, :, 1] + equations[pairs, anchors, None]).flatten(1, 2)
 
 
-def _solve(equations: Tensor) -> Tensor:
+def solve(equations: Tensor) -> Tensor:
     """(B, K, 72), eight rows of the normal matrix, to (B, K, 9) finite homographies."""
     normal = equations.unflatten(-1, (8, 9))
     H = torch.linalg.solve_ex(normal[..., :8], -normal[..., 8:])[0][..., 0]

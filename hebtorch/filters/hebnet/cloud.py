@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hebtorch.geometry.linear import similarity
 from hebtorch.support import columns
 
-_LARGEST_LOG_ZOOM = 3.0
+_LARGEST_LOG_ZOOM, _FARTHEST_PX = 3.0, 1e6
 
 
 class Cloud(NamedTuple):
@@ -63,16 +64,30 @@ def best_rows(scores: Tensor, real: Tensor, count: int) -> Tensor:
     return ranked.topk(min(count, ranked.shape[1]), sorted=False).indices.sort().values
 
 
+def _centred(table: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each image's (B, 2, 2, N) centred points, its centre, their squares and the mean of those.
+
+    In float64, so that the order of summation leaves no trace in float32.
+    """
+    real = mask[:, None].double()
+    shares = real.mT / real.sum(-1, keepdim=True).clamp(min=1)
+    points = table[:, columns.POINTS].double().clamp(-_FARTHEST_PX, _FARTHEST_PX)
+    centres = points @ shares
+    points = ((points - centres) * real).unflatten(1, (2, 2))
+    squares = points.square().sum(2)
+    return points, centres.view(-1, 2, 2), squares, (squares @ shares).clamp(min=1)
+
+
+def frames(matches: Tensor, mask: Tensor) -> Tensor:
+    """(B, 2, 3, 3): each image's map from pixels to the cloud's units."""
+    _, centres, _, variances = _centred(matches.mT, mask)
+    return similarity(variances[..., 0].rsqrt(), centres)
+
+
 def make_cloud(matches: Tensor, mask: Tensor) -> tuple[Cloud, Tensor]:
     """Finite (B, N, 9) matches sorted by SNN ratio, padding last, and that (B, N) order."""
     table, dtype = matches.mT.contiguous(), matches.dtype
-    real = mask[:, None].double()
-    shares = real.mT / real.sum(-1, keepdim=True).clamp(min=1)
-    # In float64, so that the order of summation leaves no trace in float32.
-    points = table[:, columns.POINTS].double()
-    points = ((points - points @ shares) * real).unflatten(1, (2, 2))
-    squares = points.square().sum(2)
-    variances = (squares @ shares).clamp(min=1)
+    points, _, squares, variances = _centred(table, mask)
     radii = variances.sqrt()
     ratio = table[:, columns.SNN].clamp(0, 1)
     # Equal ratios go by a number that is as good as random, yet the same after a rotation.

@@ -163,6 +163,7 @@ class Shortlist(NamedTuple):
         cloud: Their geometry.
         features: (B, C, M).
         logits: (B, 1, M) of being correct, after each round.
+        on_plane: (B, 1, M) logits of lying on the plane, by what the neighbours show.
         kernel: (B, M, M) how near each is to each other.
     """
 
@@ -170,6 +171,7 @@ class Shortlist(NamedTuple):
     cloud: Cloud
     features: Tensor
     logits: list[Tensor]
+    on_plane: Tensor
     kernel: Tensor
 
 
@@ -182,6 +184,7 @@ class Screen(nn.Module):
         self.ballot = Dense(3, 2)
         self.verdict = perceptron(6, 12, 1)
         self.entry = Dense(7, WIDTH)
+        self.on_plane = perceptron(WIDTH, 16, 1)
         self.rounds = nn.ModuleList(
             [
                 Exchange(Kernel(1.0, 0.16, 0.8, 1.0), False),
@@ -207,4 +210,5 @@ class Screen(nn.Module):
         for exchange in self.rounds:
             features, latest, kernel = exchange(cloud, factors, features, logits[-1])
             logits.append(latest)
-        return first, Shortlist(rows, cloud, features, logits[1:], kernel.detach())
+        on_plane = self.on_plane(features) + logits[-1].detach().clamp(max=1)
+        return first, Shortlist(rows, cloud, features, logits[1:], on_plane, kernel.detach())
