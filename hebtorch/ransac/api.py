@@ -34,6 +34,7 @@ def estimate(
     snn_threshold: float | _Default | None = _Default.TUNED,
     score_threshold: float | None = None,
     top_k: int | None = None,
+    half_weight_rank: float | None = None,
     max_iterations: int = Options.max_iterations,
     confidence: float = Options.confidence,
     seed: int = 0,
@@ -54,6 +55,8 @@ def estimate(
         snn_threshold: Keep ratios below this; None keeps all.
         score_threshold: Keep scores of at least this; None keeps all.
         top_k: Keep this many of the best-ranked matches; None keeps all.
+        half_weight_rank: Count the match of rank r as 1 / (1 + r / half_weight_rank); None counts
+            all alike. It helps only with scores that tell the plane from other correct matches.
         max_iterations: Most minimal samples to draw.
         confidence: Stop once a better model would have been sampled with this probability.
         seed: Equal seeds repeat a result, whatever the batch and the number of threads.
@@ -79,7 +82,15 @@ def estimate(
     if score_threshold is not None and scores is None:
         raise InputError("score_threshold needs scores. Pass them, or leave score_threshold out.")
     options = Options(
-        threshold, snn_threshold, score_threshold, top_k, max_iterations, confidence, seed, epipolar
+        threshold,
+        snn_threshold,
+        score_threshold,
+        top_k,
+        max_iterations,
+        confidence,
+        seed,
+        epipolar,
+        half_weight_rank,
     )
     return solve(matches, mask, scores, options, _RECIPE, backend)
 

@@ -21,6 +21,7 @@ class Options:
     confidence: float = 0.999
     seed: int = 0
     epipolar: bool = False
+    half_weight_rank: float | None = None
 
     def __post_init__(self) -> None:
         if not (_is_number(self.threshold) and 0 < self.threshold < math.inf):
@@ -37,6 +38,10 @@ class Options:
             self._refuse("max_iterations", f"a whole number from 1 to {MAX_ITERATIONS:,}")
         if not (_is_number(self.confidence) and 0 < self.confidence <= 1):
             self._refuse("confidence", "above 0 and at most 1, where 1 never stops early")
+        if self.half_weight_rank is not None and not (
+            _is_number(self.half_weight_rank) and self.half_weight_rank >= 1
+        ):
+            self._refuse("half_weight_rank", "at least 1, or None for equal weights")
         if not _is_whole(self.seed):
             self._refuse("seed", "a whole number")
 

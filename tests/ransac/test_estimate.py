@@ -176,6 +176,7 @@ def test_scores_and_cuts_choose_between_two_planes(plane, backend):
 
     assert found() == found(scores=scores) == 90
     assert found(scores=scores, top_k=30) == found(scores=scores, score_threshold=1) == 30
+    assert found(scores=scores, half_weight_rank=5) == 30
     assert found(scores=np.where(scores > 0, 1, np.nan)) == 30
     assert found(scores=scores, top_k=30, snn_threshold=0.9) == 90
     assert found(snn_threshold=0.5) == 0
@@ -257,6 +258,7 @@ def test_the_back_ends_find_planes_of_equal_support(real_batch):
         ({"threshold": "3"}, "positive"),
         ({"max_iterations": 10**7 + 1}, "10,000,000"),
         ({"confidence": 99}, "at most 1"),
+        ({"half_weight_rank": 0}, "at least 1"),
         ({"top_k": 2}, "at least 4"),
         ({"seed": None}, "whole number"),
         ({"snn_threshold": 0.8}, "ninth column"),

@@ -65,11 +65,12 @@ def _solve(
     frame = frame_of(table, kept)
     order = rank(table, kept, scores, frame, recipe)[:, : options.top_k]
     count = kept.sum(1, keepdim=True).clamp(max=order.shape[1])
+    half_weight_rank = options.half_weight_rank or math.inf
     most = options.top_k or MAX_MATCHES
     narrow = recipe._replace(
         search_size=min(recipe.search_size, most), judge_size=min(recipe.judge_size, most)
     )
-    ranked = arrange(table, order, count, frame, narrow)
+    ranked = arrange(table, order, count, frame, half_weight_rank, narrow)
 
     plain, rigid = plans_for(options.max_iterations, recipe)
     threshold = (options.threshold * frame.scale[:, 2]).float()
@@ -79,11 +80,13 @@ def _solve(
     H = _final_fit(planes, ranked, task)
     if options.epipolar:
         order = rank(table, usable, None, frame, recipe)
-        uncut = arrange(table, order, usable.sum(1, keepdim=True), frame, recipe)
+        uncut = arrange(table, order, usable.sum(1, keepdim=True), frame, math.inf, recipe)
         F, believed = find_fundamental(planes, uncut, task, dice)
         agree = flag_rigid(F, ranked.everything, threshold) & believed[:, None]
         order, count = flagged_first(agree)
-        ranked = arrange(table, ranked.order.gather(1, order), count, frame, narrow)
+        ranked = arrange(
+            table, ranked.order.gather(1, order), count, frame, half_weight_rank, narrow
+        )
         task = task._replace(plan=rigid, family=family_of(F))
         found = find_planes(ranked, task, dice)
         retained = found.support[:, 0] > recipe.least_retained * planes.support[:, 0]

@@ -91,14 +91,21 @@ def _turns(table: Tensor, frame: Frame) -> Tensor:
     )
 
 
-def arrange(table: Tensor, order: Tensor, count: Tensor, frame: Frame, recipe: Recipe) -> Ranked:
+def arrange(
+    table: Tensor,
+    order: Tensor,
+    count: Tensor,
+    frame: Frame,
+    half_weight_rank: float,
+    recipe: Recipe,
+) -> Ranked:
     """The point sets of the first ``count`` (B, 1) rows of ``order``, from a (B, N, 9) table."""
     order = order[:, : max(1, int(count.max()))]
     table = table.gather(1, order[..., None].expand(-1, -1, table.shape[-1]))
     real = places(order) < count
     exact = frame.place(table) * real[:, None]
     points = exact.float()
-    weights = _shared_weights(points, real)[:, None]
+    weights = _shared_weights(points, real)[:, None] / (1 + places(order) / half_weight_rank)
     area = (table[..., columns.SIZE1] * table[..., columns.SIZE2]).nan_to_num(0).clamp(min=0)
     precise = torch.cat([exact, weights / (1 + recipe.size_weight * area[:, None])], 1)
     everything = torch.cat([points, weights], 1)

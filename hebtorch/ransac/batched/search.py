@@ -117,7 +117,7 @@ def _explore(points: Tensor, task: Task, dice: Dice) -> tuple[Board, Tensor]:
         merged = zip(board, found.only(active[:, None]), strict=True)
         board = Board(*(torch.cat(parts, 1) for parts in merged)).best(plan.shortlist)
         turns += active * len(turn)
-        all_inliers = (board.support[:, 0].double() / count).clamp(max=0.99) ** 4
+        all_inliers = (board.support[:, 0].double() / points[:, WEIGHT].sum(1)).clamp(max=0.99) ** 4
         active &= turns * plan.samples_per_turn * (-all_inliers).log1p() > log_risk
         if not active.any():
             break

@@ -1,5 +1,6 @@
 """The whole estimate for one pair: cut, rank, search, fit, label."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Settings(NamedTuple):
     snn_threshold: float
     score_threshold: float
     top_k: int
+    half_weight_rank: float
     plans: tuple[Plan, Plan]
     confidence: float
     seed: int
@@ -112,7 +114,7 @@ def _solve(
     frame = frame_of(table, kept)
     threshold = settings.threshold * frame[5]
     rows = rank(table, kept, scores, frame, recipe)[: settings.top_k]
-    ranked = arrange(table, rows, frame, recipe)
+    ranked = arrange(table, rows, frame, settings.half_weight_rank, recipe)
     state = np.full(1, settings.seed, np.uint64)
     task = Task(threshold, settings.plans[0], settings.confidence, NO_MODEL, NO_EPIPOLE)
     planes = find_planes(ranked, task, state, recipe)
@@ -120,12 +122,16 @@ def _solve(
         return NO_MODEL
     if settings.epipolar:
         uncut = ranked
-        if len(scores) or len(rows) < len(usable):
-            uncut = arrange(table, rank(table, usable, scores[:0], frame, recipe), frame, recipe)
+        if len(scores) or len(rows) < len(usable) or settings.half_weight_rank < math.inf:
+            every_row = rank(table, usable, scores[:0], frame, recipe)
+            uncut = arrange(table, every_row, frame, math.inf, recipe)
         F = _epipolar_geometry(planes, table, uncut, frame, threshold, state, recipe)
         rows = rows[rigid_matches(F, ranked.everything, threshold)]
         if exists(F) and len(rows) >= 4:
-            epipole, rigid = epipole_of(F), arrange(table, rows, frame, recipe)
+            epipole, rigid = (
+                epipole_of(F),
+                arrange(table, rows, frame, settings.half_weight_rank, recipe),
+            )
             base = product(skew(epipole), F)
             within = Task(threshold, settings.plans[1], task.confidence, base, epipole)
             found = find_planes(rigid, within, state, recipe)

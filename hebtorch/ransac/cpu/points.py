@@ -92,11 +92,15 @@ def _best(points: Array, size: int, height: int) -> tuple[Array, int]:
 
 
 @kernel
-def arrange(table: Array, rows: Array, frame: Vector, recipe: Recipe) -> Ranked:
+def arrange(
+    table: Array, rows: Array, frame: Vector, half_weight_rank: float, recipe: Recipe
+) -> Ranked:
     """The point sets of ``rows``, which are best first."""
     everything = np.empty((WEIGHT + 1, len(rows)), f32)
     place(table, rows, frame, everything)
     _share_weights(everything)
+    for i in range(len(rows)):
+        everything[WEIGHT, i] /= f32(1) + f32(i) / f32(half_weight_rank)
     judges, _ = _best(everything, recipe.judge_size, len(everything))
     search, stride = _best(everything, recipe.search_size, len(everything) + 2)
     if table.shape[1] >= WITH_SHAPES and recipe.shapes:

@@ -18,7 +18,7 @@ from hebtorch.ransac.cpu.algebra import (
 )
 from hebtorch.ransac.cpu.homography import flag_inliers, refine, support
 from hebtorch.ransac.cpu.jit import kernel, stage
-from hebtorch.ransac.cpu.points import Ranked
+from hebtorch.ransac.cpu.points import WEIGHT, Ranked
 from hebtorch.ransac.cpu.sampling import draw, flag_neighbours, gather, random_bits, scratch
 from hebtorch.ransac.cpu.solvers import four_point, three_point
 from hebtorch.ransac.recipe import (
@@ -99,6 +99,7 @@ def _explore(points: Array, task: Task, state: Array, recipe: Recipe) -> tuple[A
     """Each turn samples around one anchor and grows its best model. Returns board and turns."""
     n, plan = points.shape[1], task.plan
     flags, pool = scratch(points)
+    total_weight = points[WEIGHT].sum()
     board = np.zeros((plan.shortlist, SUPPORT + 1))
     phase = (random_bits(state) >> np.uint64(11)) / 2**53
     turn, needed, best_sample = 0, math.inf, 0.0
@@ -118,7 +119,7 @@ def _explore(points: Array, task: Task, state: Array, recipe: Recipe) -> tuple[A
         if score > _WORTH_GROWING * best_sample:
             H, score = _improved(H, score, points, recipe.grow, task)
             _admit(board, H, score)
-            all_inliers = min(board[0, SUPPORT] / n, 0.99) ** 4
+            all_inliers = min(board[0, SUPPORT] / total_weight, 0.99) ** 4
             needed = math.log1p(-task.confidence) / math.log1p(-all_inliers)
     return board, turn
 
