@@ -1,7 +1,7 @@
 """The one evaluation loop: file → batch → filter scores → estimator → errors → journal."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from hebtorch import __version__
+from hebtorch.benchmark.batches import Batches
 from hebtorch.benchmark.filtering import PRECOMPUTED, Filtering, on_device
 from hebtorch.benchmark.hardware import Hardware, processor
 from hebtorch.benchmark.journal import Journal, fingerprint
@@ -19,17 +20,10 @@ from hebtorch.benchmark.methods import ORACLE, Method, file_stamp
 from hebtorch.benchmark.peers.catalogue import PEERS
 from hebtorch.benchmark.runner import Runner, Stopwatch, blank_records, rows_of
 from hebtorch.benchmark.workers import Workers
-from hebtorch.data import collate
 from hebtorch.data.cases import Cases
 from hebtorch.filters.interface import score_batch
 from hebtorch.support.errors import InputError
 from hebtorch.support.progress import progress, say
-
-# A batch is cut short at this many padded rows for each pair of the batch size, so that a few
-# huge pairs cannot multiply the memory.
-_ROWS_PER_PAIR = 8192
-# Cases are sorted by length within this many batches: little padding, yet reads stay close.
-_BATCHES_PER_POOL = 32
 
 
 class Evaluator:
@@ -92,8 +86,7 @@ class Evaluator:
         total = len(functools.reduce(np.union1d, (cases for _, cases in requests)))
         if len(left) < total:
             say(f"{label}: resuming after {total - len(left):,} of {total:,} pairs.")
-        batches = list(_batches(left, self.data.lengths, self.hardware.batch_size))
-        work = _Work(self.data, self.hardware, filtering, tasks, batches, label)
+        work = _Work(self.data, self.hardware, filtering, tasks, left, label)
         if self.hardware.devices == 1:
             work.run(torch.device(self.hardware.device), self.workers)
         else:
@@ -111,20 +104,6 @@ def _stamps(path: Path) -> list[str]:
     return [file_stamp(file) for file in files if file.is_file()]
 
 
-def _batches(cases: np.ndarray, lengths: np.ndarray, size: int) -> Iterator[list[int]]:
-    pools = np.arange(len(cases)) // (_BATCHES_PER_POOL * size)
-    batch: list[int] = []
-    longest = 0
-    for case in cases[np.lexsort((lengths[cases], pools))].tolist():
-        rows = (len(batch) + 1) * max(longest, lengths[case])
-        if batch and (len(batch) == size or rows > size * _ROWS_PER_PAIR):
-            yield batch
-            batch, longest = [], 0
-        batch.append(case)
-        longest = max(longest, lengths[case])
-    yield batch
-
-
 @dataclass(frozen=True)
 class _Task:
     method: Method
@@ -138,7 +117,7 @@ class _Work:
     hardware: Hardware
     filtering: Filtering | None
     tasks: list[_Task]
-    batches: list[list[int]]
+    cases: np.ndarray
     label: str
 
     @torch.no_grad()
@@ -149,14 +128,13 @@ class _Work:
             torch.set_num_threads(1)
             if device.type == "cuda":
                 stack.enter_context(torch.cuda.device(device))
-            total = sum(map(len, self.batches))
-            advance = None if rank else stack.enter_context(progress(self.label, total))
+            advance = None if rank else stack.enter_context(progress(self.label, len(self.cases)))
             stopwatch = functools.partial(Stopwatch, device=device, threads=self.hardware.threads)
             runners = [Runner(task.method, device, workers, stopwatch) for task in self.tasks]
             scorer = self.filtering and stopwatch(
                 functools.partial(score_batch, self.filtering.network.to(device))
             )
-            for cases, loaded in zip(self.batches, self._loader(device), strict=True):
+            for cases, loaded in self._loader(device):
                 batch = on_device(loaded, device)
                 scores, seconds = scorer(batch) if scorer else (None, 0.0)
                 if self.filtering and self.filtering.name == PRECOMPUTED:
@@ -174,9 +152,8 @@ class _Work:
         # On the CPU, reading ahead would take cores from the estimator that is being timed.
         on_gpu = device.type == "cuda"
         return DataLoader(
-            self.data,
-            batch_sampler=self.batches,
-            collate_fn=collate,
+            Batches(self.data, self.cases, self.hardware.batch_size),
+            batch_size=None,
             num_workers=self.hardware.workers if on_gpu else 0,
             pin_memory=on_gpu,
         )
@@ -207,7 +184,7 @@ def _spread(work: _Work) -> None:
 
 
 def _run_rank(fabric: Any, work: _Work) -> None:
-    share = work.batches[fabric.global_rank :: fabric.world_size]
+    share = np.array_split(work.cases, fabric.world_size)[fabric.global_rank]
     label = f"{work.label} (device 1 of {fabric.world_size})"
     with Workers(work.hardware.workers, work.hardware.timeout) as workers:
-        replace(work, batches=share, label=label).run(fabric.device, workers, fabric.global_rank)
+        replace(work, cases=share, label=label).run(fabric.device, workers, fabric.global_rank)
