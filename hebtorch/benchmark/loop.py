@@ -50,7 +50,7 @@ class Evaluator:
         """The conditions that belong beside the method's time."""
         hardware = self.hardware
         if method.estimator in PEERS:
-            return _conditions("cpu", processor(), 1, 1, "the library call, after cuts and sorting")
+            return _conditions("cpu", processor(), 1, 1, "the peer, without cuts and sorting")
         covers = "the estimator, with its cuts and sorting"
         if method.estimator == ORACLE:
             return self.batched_timing(covers) | {"threads": 1}
