@@ -8,6 +8,7 @@ with 1 if a filter's gain is not positive.
 """
 
 import argparse
+import dataclasses
 import sys
 
 import numpy as np
@@ -32,7 +33,7 @@ def measure(entry, batches, seeds):
             scores = score_batch(network, batch)
             precisions.append(average_precision(scores, batch["inliers"], batch["mask"]))
             # The estimator has its own, tuned use of the SNN ratio.
-            cuts = {} if name == "snn" else {"scores": scores, **vars(head)}
+            cuts = {} if name == "snn" else {"scores": scores, **dataclasses.asdict(head)}
             for seed, metric in enumerate(metrics):
                 result = hebtorch.estimate(batch["matches"], batch["mask"], seed=seed, **cuts)
                 metric.update(result.H, result.success, batch)
