@@ -64,7 +64,8 @@ def split_by_images(
     by_scene = defaultdict(list)
     for index, case in enumerate(cases):
         by_scene[case.scene.casefold()].append(index)
-    train, validation = [], []
+    train: list[int] = []
+    validation: list[int] = []
     for indices in by_scene.values():
         turns: dict[str, int] = {}
         for turn, index in enumerate(random.permutation(indices)):
