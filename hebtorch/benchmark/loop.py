@@ -22,7 +22,6 @@ from hebtorch.benchmark.runner import Runner, Stopwatch, blank_records, rows_of
 from hebtorch.benchmark.workers import Workers
 from hebtorch.data.cases import Cases
 from hebtorch.filters.interface import score_batch
-from hebtorch.support.errors import InputError
 from hebtorch.support.progress import progress, say
 
 
@@ -173,14 +172,8 @@ def _spread(work: _Work) -> None:
         # Under SLURM, Lightning would otherwise wait for processes that srun never started.
         plugins=[LightningEnvironment()],
     )
-    try:
-        # Bound, because Fabric takes its arguments apart and refuses frozen dataclasses.
-        fabric.launch(functools.partial(_run_rank, work=work))
-    except torch.multiprocessing.ProcessRaisedException as error:
-        _, is_ours, message = str(error).rpartition("errors.InputError: ")
-        if is_ours:
-            raise InputError(message.strip()) from None
-        raise
+    # Bound, because Fabric takes its arguments apart and refuses frozen dataclasses.
+    fabric.launch(functools.partial(_run_rank, work=work))
 
 
 def _run_rank(fabric: Any, work: _Work) -> None:

@@ -8,6 +8,7 @@ import argparse
 import importlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +31,17 @@ COMMANDS = {
     "build": "make planes and a HEB scene from photos and a COLMAP model",
     "uncertainty": "measure keypoint noise and the precision of homographies",
 }
+_RELAYED = f"{InputError.__module__}.{InputError.__name__}: "
+# These have no type of their own, or lose it between processes, so they are known by their text.
+_ADVICE = {
+    "CUDA.* out of memory": "the GPU is out of memory. Use a smaller batch, or a GPU that is idle.",
+    "MemoryError|DefaultCPUAllocator": "out of memory. Use a smaller batch or fewer workers.",
+    "(out of|allocate) shared memory|write to file </torch_": (
+        "the reading processes ran out of shared memory. Enlarge /dev/shm (in Docker, "
+        "--shm-size), or use none of them: --core_number 0, or --data.workers 0 in training."
+    ),
+    "Could not determine home directory": "a path starts with an unknown ~user. Write ~/folder.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _dispatch(arguments)
     except InputError as error:
-        say(f"error: {error}")
+        say(f"error: {_own_words(error)}")
         return 2
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough; keep the final flush quiet too.
@@ -59,13 +71,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         say(f"error: {error}. Check the path, its permissions and the free space, then rerun.")
         return 1
-    except MemoryError:
-        say("error: out of memory. Use a smaller batch or fewer workers.")
-        return 1
     except KeyboardInterrupt:
         say("Interrupted.")
         return 130
+    except Exception as error:
+        if _RELAYED in str(error):
+            say(f"error: {_own_words(error)}")
+            return 2
+        text = f"{type(error).__name__}: {error}"
+        if not (advice := next((x for sign, x in _ADVICE.items() if re.search(sign, text)), "")):
+            raise
+        say(f"error: {advice}")
+        return 1
     return 0
+
+
+def _own_words(error: Exception) -> str:
+    """Without the traceback in which torch wraps an error from another process."""
+    return str(error).rpartition(_RELAYED)[2].strip()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,9 +1,13 @@
 import importlib
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+import torch
+from torch.utils.data import DataLoader
 
+from hebtorch import InputError
 from hebtorch.cli.main import COMMANDS, main
 
 
@@ -33,7 +37,17 @@ def test_the_dataset_loads_no_heavy_library():
     "package",
     [
         "",
-        *".geometry .features .data .metrics .ransac .filters .benchmark .builder .uncertainty".split(),
+        *[
+            ".geometry",
+            ".features",
+            ".data",
+            ".metrics",
+            ".ransac",
+            ".filters",
+            ".benchmark",
+            ".builder",
+            ".uncertainty",
+        ],
     ],
 )
 def test_every_public_name_exists_and_is_documented(package):
@@ -52,3 +66,48 @@ def test_every_public_name_exists_and_is_documented(package):
 def test_mistakes_get_a_message(capsys, arguments, message):
     assert main(arguments) == 2
     assert message in capsys.readouterr().err
+
+
+def refuse(_):
+    raise InputError("A case is damaged.")
+
+
+def read_in_a_worker(_):
+    list(DataLoader([0], collate_fn=refuse, num_workers=1, multiprocessing_context="fork"))
+
+
+def run_on_a_rank(_):
+    torch.multiprocessing.start_processes(refuse, start_method="fork")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("run", [read_in_a_worker, run_on_a_rank])
+def test_bad_input_in_another_process_shows_no_traceback(monkeypatch, capsys, run):
+    monkeypatch.setattr("hebtorch.cli.check.run", run)
+    assert main(["check"]) == 2
+    assert capsys.readouterr().err == "error: A case is damaged.\n"
+
+
+def fill_the_gpu(_):
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (fill_the_gpu, "the GPU is out of memory"),
+        (lambda _: torch.empty(2**58), "error: out of memory"),
+        (lambda _: bytearray(2**60), "error: out of memory"),
+        (lambda _: Path("~no-such-user/heb").expanduser(), "unknown ~user"),
+    ],
+)
+def test_a_fault_of_the_system_gets_advice(monkeypatch, capsys, run, message):
+    monkeypatch.setattr("hebtorch.cli.check.run", run)
+    assert main(["check"]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_bug_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr("hebtorch.cli.check.run", lambda _: torch.ones(2) + torch.ones(3))
+    with pytest.raises(RuntimeError, match="size of tensor"):
+        main(["check"])
