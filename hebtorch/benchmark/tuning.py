@@ -89,6 +89,8 @@ def grid_points(
     }
     if (grid.keys() | options.keys()) & set(HEAD):
         axes = {key: values for key, values in axes.items() if key not in HEAD}
+    if axis := next((key for key in grid if key.strip().casefold() in _NOT_FROZEN), None):
+        raise InputError(f"{axis} is never tuned. Take it out of the grid; an option can fix it.")
     axes |= grid
     if not 0 < (count := math.prod(map(len, axes.values()))) <= _MOST_POINTS:
         raise InputError(f"The grid has {count:,} points. Give from 1 to {_MOST_POINTS:,}.")

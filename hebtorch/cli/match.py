@@ -6,10 +6,9 @@ from pathlib import Path
 
 from hebtorch.cli.feature_options import add_feature_arguments
 from hebtorch.support.errors import InputError
-from hebtorch.support.files import atomic_path
+from hebtorch.support.figures import figure_path, save_figure
 from hebtorch.support.progress import say
 
-_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 # Photos of unrelated places reach about half as many by chance.
 _CONVINCING_INLIERS = 20
 
@@ -27,9 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     paths = [Path(photo).expanduser() for photo in (args.photo1, args.photo2)]
-    out = Path(args.out or f"match-{paths[0].stem}-{paths[1].stem}.png").expanduser()
-    if out.suffix.casefold() not in _PICTURE_SUFFIXES:
-        raise InputError(f"Cannot draw to {out}. End its name in {', '.join(_PICTURE_SUFFIXES)}.")
+    out = figure_path(args.out or f"match-{paths[0].stem}-{paths[1].stem}.png")
     if out.resolve() in [path.resolve() for path in paths]:
         raise InputError(f"--out would overwrite the photo {out}. Name another file.")
 
@@ -62,6 +59,5 @@ def run(args: argparse.Namespace) -> None:
             stacklevel=1,
         )
     figure = draw_match([read_photo(p) for p in paths], [p.name for p in paths], H, inliers)
-    with atomic_path(out) as partial:
-        figure.savefig(partial, dpi=120)
+    save_figure(figure, out)
     say(f"{len(inliers):,} inliers of {len(matches):,} matches; drew {out}")

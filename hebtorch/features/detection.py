@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hebtorch.features.photos import resizing_map, shrink_to
 from hebtorch.support.errors import InputError, import_class, suggestion
+from hebtorch.support.limits import MAX_MATCHES
 
 ROOTSIFT = "rootsift"
 MAX_KEYPOINTS = 8000
@@ -48,8 +49,8 @@ class Detector:
         max_keypoints: int = MAX_KEYPOINTS,
         device: torch.device | str = "cpu",
     ) -> None:
-        if max_keypoints < 1:
-            raise InputError(f"max_keypoints is {max_keypoints}. Give a positive number.")
+        if not 1 <= max_keypoints <= MAX_MATCHES:
+            raise InputError(f"max_keypoints is {max_keypoints}. Give 1 to {MAX_MATCHES:,}.")
         self.name = ROOTSIFT if name.casefold() == ROOTSIFT else name
         self.max_keypoints = max_keypoints
         self.device = torch.device(device)

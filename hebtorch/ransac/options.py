@@ -51,7 +51,8 @@ class Options:
 
 def _is_number(value: Any) -> bool:
     # The built-in types come first because the abstract check is slow.
-    return isinstance(value, (float, int, Real)) and not math.isnan(value)
+    is_real = isinstance(value, (float, int, Real)) and not isinstance(value, bool)
+    return is_real and not math.isnan(value)
 
 
 def _is_whole(value: Any) -> bool:

@@ -19,7 +19,7 @@ def open_device(name: str | torch.device) -> torch.device:
     if device is None or device.type not in ("cpu", "cuda"):
         raise InputError(f"Unknown device {str(name)!r}. Use cpu, cuda or cuda:N.")
     if device.type == "cpu":
-        return device
+        return torch.device("cpu")  # cpu:0 too, so that callers have one name to compare with
     if not torch.cuda.is_available():
         raise InputError(
             f"torch {torch.__version__} sees no CUDA GPU. Use the device cpu, or check the driver "

@@ -53,7 +53,8 @@ def test_unrelated_photos_get_a_warning(capsys):
         (["blank.png"], "No homography fits the 0 matches"),
         (["none.png"], "No such file"),
         (["other.png", "--out", "./a.png"], "would overwrite"),
-        (["other.png", "--out", "h.txt"], "End its name in .png"),
+        (["other.png", "--out", "h.txt"], "ends in .png"),
+        (["other.png", "--max_keypoints", "99999999999"], "1 to 200,000"),
     ],
 )
 def test_bad_input_is_explained(capsys, arguments, message):

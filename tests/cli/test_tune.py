@@ -61,3 +61,8 @@ def test_a_foreign_file_is_not_overwritten(tune, tmp_path):
     (tmp_path / "tuned.yaml").write_text("notes: mine\n")
     tune(status=2)
     assert (tmp_path / "tuned.yaml").read_text() == "notes: mine\n"
+
+
+def test_an_axis_that_would_be_ignored_is_refused(tune, capsys):
+    tune("--grid", "max_iterations=10,100", status=2)
+    assert "max_iterations is never tuned" in capsys.readouterr().err

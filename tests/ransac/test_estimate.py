@@ -256,6 +256,7 @@ def test_the_back_ends_find_planes_of_equal_support(real_batch):
         ({"mask": np.ones(3)}, "one entry per match"),
         ({"threshold": 0}, "positive"),
         ({"threshold": "3"}, "positive"),
+        ({"threshold": True}, "positive"),
         ({"max_iterations": 10**7 + 1}, "10,000,000"),
         ({"confidence": 99}, "at most 1"),
         ({"half_weight_rank": 0}, "at least 1"),

@@ -37,3 +37,7 @@ def test_a_device_that_is_not_there(monkeypatch, name, message):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(InputError, match=message):
         open_device(name)
+
+
+def test_the_cpu_has_one_name():
+    assert str(open_device("cpu:0")) == "cpu"
