@@ -14,7 +14,7 @@ from hebtorch.benchmark.peers.catalogue import CUTS
 from hebtorch.filters.interface import Head
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
-from hebtorch.support.errors import InputError, import_class
+from hebtorch.support.errors import InputError, check_arguments, import_class
 
 
 def passing(matches: Tensor, mask: Tensor, scores: Tensor | None, options: Mapping) -> Tensor:
@@ -52,6 +52,9 @@ class PlugIn:
             self.estimator.to(device).eval()
         if not callable(self.estimator):
             raise InputError(f"{path} needs __call__(self, matches, mask, scores, size1, size2).")
+        is_module = isinstance(self.estimator, torch.nn.Module)
+        called = self.estimator.forward if is_module else self.estimator
+        check_arguments(called, path, "matches", "mask", "scores", "size1", "size2")
 
     @torch.no_grad()
     def __call__(

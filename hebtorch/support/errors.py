@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -30,6 +31,16 @@ def choose(name: str, known: Iterable[str], what: str) -> str:
         f"Unknown {what} {name!r}.{suggestion(str(name), options)} "
         f"Choose from: {', '.join(options)}."
     )
+
+
+def check_arguments(function: Callable[..., Any], what: str, *names: str) -> None:
+    """Refuse a user's function that cannot be called with these positional arguments."""
+    try:
+        inspect.signature(function).bind(*names)
+    except TypeError as error:
+        raise InputError(f"Cannot call {what}: {error}. It must take {', '.join(names)}.") from None
+    except ValueError:
+        pass  # A compiled function may not tell what it takes.
 
 
 def require(module: str, remedy: str) -> ModuleType:

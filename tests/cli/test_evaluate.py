@@ -197,6 +197,7 @@ def test_a_gpu_agrees_with_the_cpu(evaluate):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
+        ("--estimator my_methods.without_sizes", "must take matches, mask, scores, size1, size2"),
         ("--estimator opencv_ransak", "Did you mean 'opencv_ransac'"),
         ("--estimator poselib --option min_iteration=3", "Did you mean 'min_iterations'"),
         ("--estimator gcransac --option sprt=maybe", "like False"),

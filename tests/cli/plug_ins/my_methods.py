@@ -59,6 +59,10 @@ def misshapen(matches, mask, scores, size1, size2):
     return hebtorch.Result(torch.eye(3), mask, torch.ones(len(mask)))
 
 
+def without_sizes(matches, mask, scores):
+    return hebtorch.estimate(matches, mask, scores)
+
+
 class Ratio(torch.nn.Module):
     head = Head(top_k=60)
 
