@@ -11,7 +11,8 @@ import torch
 
 import hebtorch
 from hebtorch.benchmark import build_estimator
-from hebtorch.cli.columns import number, print_columns
+from hebtorch.benchmark.formatting import number
+from hebtorch.cli.columns import print_columns
 from hebtorch.support.errors import InputError
 from hebtorch.support.progress import progress
 

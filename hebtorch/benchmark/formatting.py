@@ -16,12 +16,14 @@ def is_known(value: float | None) -> bool:
     return value is not None and not math.isnan(value)
 
 
-def number(value: float | None, decimals: int = 3) -> str:
-    return f"{value:.{decimals}f}" if is_known(value) else WITHHELD
+def number(value: float | None, form: str = ".3f") -> str:
+    return format(value, form) if is_known(value) else WITHHELD
 
 
 def milliseconds(value: float | None) -> str:
-    return number(value, 3 if value and value < 1 else 2 if value and value < 100 else 0)
+    return number(
+        value, ".3f" if value and value < 1 else ".2f" if value and value < 100 else ".0f"
+    )
 
 
 def options_text(options: Mapping[str, Any]) -> str:

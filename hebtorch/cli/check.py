@@ -3,7 +3,8 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from hebtorch.cli.columns import number, print_columns
+from hebtorch.benchmark.formatting import number
+from hebtorch.cli.columns import print_columns
 from hebtorch.cli.dataset_options import add_dataset_arguments
 from hebtorch.support.errors import InputError
 

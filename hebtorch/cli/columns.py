@@ -1,12 +1,6 @@
 """Plain-text tables that survive pipes and narrow terminals."""
 
-import math
 from collections.abc import Iterable, Sequence
-
-
-def number(value: float | None, form: str) -> str:
-    """A dash stands for a figure that is withheld."""
-    return "-" if value is None or math.isnan(value) else format(value, form)
 
 
 def print_columns(header: Sequence[str], rows: Iterable[Sequence[str]], text: int = 1) -> None:

@@ -46,14 +46,15 @@ def print_evaluation(summary: Mapping[str, Any]) -> None:
 
 
 def _row(name: str, figures: Mapping[str, Any]) -> list[str]:
-    maas = (number(figures[key], 4) for key in _MAAS.values())
-    costs = number(figures["mean_inliers"], 1), milliseconds(figures["ms_per_pair"])
+    maas = (number(figures[key], ".4f") for key in _MAAS.values())
+    costs = number(figures["mean_inliers"], ".1f"), milliseconds(figures["ms_per_pair"])
     return [name, f"{figures['pairs']:,}", *maas, *costs]
 
 
 def _errors(summary: Mapping[str, Any]) -> list[str]:
     return [
-        f"{name} {number(summary[f'median_{key}'], 2)} / {number(summary[f'mean_{key}'], 2)} {unit}"
+        f"{name} {number(summary[f'median_{key}'], '.2f')} / "
+        f"{number(summary[f'mean_{key}'], '.2f')} {unit}"
         for name, (key, unit) in _ERRORS.items()
     ]
 

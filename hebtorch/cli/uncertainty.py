@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from hebtorch.cli.columns import number, print_columns
+from hebtorch.benchmark.formatting import number
+from hebtorch.cli.columns import print_columns
 from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
 
 _FILTERS = {
