@@ -10,6 +10,8 @@ from torch.utils.data import DataLoader
 from hebtorch import InputError
 from hebtorch.cli.main import COMMANDS, main
 
+PACKAGES = "geometry features data metrics ransac filters benchmark builder uncertainty"
+
 
 def modules_after(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
@@ -33,23 +35,7 @@ def test_the_dataset_loads_no_heavy_library():
     assert not heavy & modules_after("import hebtorch; hebtorch.HEB, hebtorch.collate")
 
 
-@pytest.mark.parametrize(
-    "package",
-    [
-        "",
-        *[
-            ".geometry",
-            ".features",
-            ".data",
-            ".metrics",
-            ".ransac",
-            ".filters",
-            ".benchmark",
-            ".builder",
-            ".uncertainty",
-        ],
-    ],
-)
+@pytest.mark.parametrize("package", ["", *(f".{name}" for name in PACKAGES.split())])
 def test_every_public_name_exists_and_is_documented(package):
     module = importlib.import_module(f"hebtorch{package}")
     assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
