@@ -36,7 +36,7 @@ class HEBNet(nn.Module):
     A score is the match's probability of lying on that plane, over that of the pair's twelfth best.
     """
 
-    head = Head(score_threshold=0.2)
+    head = Head(score_threshold=0.02, half_weight_rank=30)
     bundled_weights = Path(__file__).with_name("weights.safetensors")
 
     def __init__(self) -> None:
