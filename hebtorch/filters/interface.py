@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from hebtorch.support import columns
-from hebtorch.support.errors import InputError
+from hebtorch.support.errors import InputError, check_arguments
 
 Batch = Mapping[str, Any]
 # Not `head` itself, which in a user's network may well be a layer.
@@ -138,7 +138,12 @@ def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
             f"{type(network).__name__} needs intrinsics, and these pairs have none. "
             "Use a filter that was trained on uncalibrated coordinates."
         )
-    output = network(matches, mask, batch["size1"], batch["size2"], **intrinsics)
+    try:
+        output = network(matches, mask, batch["size1"], batch["size2"], **intrinsics)
+    except TypeError:
+        what = f"{type(network).__name__}.forward"
+        check_arguments(network.forward, what, "matches", "mask", "size1", "size2", *intrinsics)
+        raise
     if not isinstance(output, FilterOutput):
         output = FilterOutput(output)
     if not isinstance(output.scores, Tensor) or output.scores.shape != mask.shape:

@@ -58,6 +58,15 @@ def test_scores_of_the_wrong_shape_are_named(batch):
         score_batch(Wrong(), batch)
 
 
+def test_a_forward_without_the_sizes_is_named(batch):
+    class Short(nn.Module):
+        def forward(self, matches, mask):
+            return matches[..., 0]
+
+    with pytest.raises(InputError, match=r"Short.forward.*must take matches, mask, size1, size2"):
+        score_batch(Short(), batch)
+
+
 def test_snn_ranks_by_the_ratio(batch):
     scores = score_batch(load_filter("snn"), batch)
     torch.testing.assert_close(scores[1], 1 - batch["matches"][1, :, 8])
