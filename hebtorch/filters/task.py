@@ -2,7 +2,7 @@
 
 import fnmatch
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -15,7 +15,6 @@ from hebtorch.filters import losses
 from hebtorch.filters.checkpoints import RECORD_KEY, describe, save_filter
 from hebtorch.filters.interface import (
     Batch,
-    Head,
     Targets,
     head_of,
     run_filter,
@@ -89,7 +88,8 @@ class FilterTask(LightningModule):
         if not any(parameter.requires_grad for parameter in self.network.parameters()):
             raise InputError(f"The filter {network} has no weights to train. Choose a network.")
         if score_threshold is not None or top_k is not None:
-            set_head(self.network, Head(score_threshold, top_k))
+            head = replace(head_of(self.network), score_threshold=score_threshold, top_k=top_k)
+            set_head(self.network, head)
         self.loss_weights = {
             "classification": classification_weight,
             "geometric": geometric_weight,

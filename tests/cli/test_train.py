@@ -1,6 +1,7 @@
 """Training through the real command line, on miniature scenes."""
 
 import csv
+import math
 import os
 import subprocess
 import sys
@@ -206,6 +207,22 @@ def test_float16_with_loss_scaling_trains(root):
     assert not torch.equal(task.network.entry.weight, before)
 
 
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", ["cne", "acne", "oanet", "clnet", "ng", "dfe", "hebnet"])
+def test_each_network_trains_on_a_gpu(small, name):
+    gpu = "--trainer.accelerator=cuda --trainer.devices=1 --data.workers=1 --trainer.max_steps=3"
+    losses = "--model.geometric_weight=0.1", "--model.ransac_weight=1"
+    assert main(["train", *small, f"--model.network={name}", *gpu.split(), *losses]) == 0
+    assert [math.isfinite(loss) for _, loss in logged(f"runs/{name}", "train/loss")] == [True] * 3
+    assert logged(f"runs/{name}", "val/maa")
+
+
+def test_other_cuts_keep_the_heads_weighting():
+    own = head_of(load_filter("hebnet")).half_weight_rank
+    assert own is not None
+    assert head_of(FilterTask("hebnet", top_k=100).network) == Head(None, 100, own)
+
+
 def test_a_gradient_that_is_not_finite_is_dropped():
     task = FilterTask("cne")
     for parameter in task.parameters():
@@ -232,6 +249,10 @@ def test_a_gradient_that_is_not_finite_is_dropped():
         ("--data.batch_size=many", "batch_size"),
         ("--data.augmentation.swap=2", "swap is 2"),
         ("--trainer.precision=17", "precision"),
+        ("--trainer.precision=16-true", "Use 16-mixed"),
+        ("--trainer.accumulate_grad_batches=0", "whole number"),
+        ("--trainer.limit_val_batches=0.5", "limit_val_batches"),
+        ("--seed_everything=-1", "from 0"),
         ("--trainer.max_epochs=3", "--trainer.max_steps"),
         ("--trainer.val_check_interval=0.5", "whole number"),
         ("--ckpt_path=absent.ckpt", "no checkpoint at"),

@@ -57,6 +57,14 @@ def _draw(*arguments: Any) -> Any:
     return draw_case(*arguments)
 
 
+@contextmanager
+def _blaming_options(*kinds: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except kinds as error:
+        raise InputError(f"{str(error).rstrip('.')}. Check the trainer's options.") from error
+
+
 class _CLI(LightningCLI):
     parser: Parser
 
@@ -74,6 +82,8 @@ class _CLI(LightningCLI):
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         super().parse_arguments(parser, parser.prepare(args))
+        if not 0 <= (seed := self.config.seed_everything) < 2**32:
+            raise InputError(f"seed_everything is {seed}. Give a whole number from 0 to 2³² − 1.")
 
     def before_instantiate_classes(self) -> None:
         # The parser lets null through for any setting.
@@ -87,11 +97,16 @@ class _CLI(LightningCLI):
         options = self.config_init.trainer
         if options.max_epochs is not None or options.min_epochs is not None:
             raise InputError("Training is counted in steps, not epochs. Use --trainer.max_steps.")
-        for name in ("max_steps", "val_check_interval"):
+        for name in ("max_steps", "val_check_interval", "accumulate_grad_batches"):
             if not isinstance(options[name], int) or options[name] < 1:
                 raise InputError(
                     f"trainer.{name} is {options[name]}. Give a whole number of steps."
                 )
+        if str(options.precision).endswith("16-true"):
+            raise InputError(
+                f"trainer.precision {options.precision} would round the coordinates. "
+                "Use 16-mixed, bf16-mixed or 32."
+            )
         if options.accelerator == "auto":
             # Not Apple's GPUs, which lack the float64 that the fits need.
             options.accelerator = "cuda" if torch.cuda.is_available() else "cpu"
@@ -104,10 +119,8 @@ class _CLI(LightningCLI):
             options.precision = "16-mixed"
         self.datamodule.setup("fit")
         self._choose_folder_and_loggers(options)
-        try:
+        with _blaming_options(MisconfigurationException, ValueError):
             return super().instantiate_trainer()
-        except (MisconfigurationException, ValueError) as error:
-            raise InputError(f"{str(error).rstrip('.')}. Check the trainer's options.") from error
 
     def _choose_folder_and_loggers(self, options: Any) -> None:
         settings = self._settings()
@@ -169,7 +182,8 @@ def _resume_point(cli: _CLI) -> tuple[Path | None, int]:
 
 
 def train(arguments: list[str]) -> None:
-    with _quiet_lightning():
+    # Lightning checks some of the options only when the loops start.
+    with _quiet_lightning(), _blaming_options(MisconfigurationException):
         callbacks = [Report(), KeepCheckpoints(), MatchPictures(_draw)]
         cli = _CLI(
             FilterTask,
