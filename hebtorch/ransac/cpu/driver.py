@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -81,7 +82,10 @@ def estimate_arrays(
         # A pool per call: one that outlived it would be dead in a forked worker.
         with ThreadPoolExecutor(helpers) as pool:
             running = [pool.submit(work) for _ in range(helpers)]
-            work()
+            try:
+                work()
+            finally:
+                deque(starts, maxlen=0)  # after an interrupt, leaves the helpers nothing to start
             for helper in running:
                 helper.result()
     else:

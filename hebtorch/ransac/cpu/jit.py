@@ -1,6 +1,7 @@
 """How the kernels are compiled and cached."""
 
 import hashlib
+import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,8 @@ import numba
 import numba.core.event
 
 from hebtorch.geometry import minimal
+from hebtorch.ransac import recipe
+from hebtorch.support import columns, limits
 from hebtorch.support.files import cache_folder
 from hebtorch.support.progress import say
 
@@ -40,7 +43,8 @@ def compile_entry(function: Callable[..., None], arguments: tuple[Any, ...]) -> 
     entry = numba.njit(**_FLAGS)(function)
     # Numba watches only the entry's own file for changes, so the folder is named after them all.
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parent / "recipe.py", Path(minimal.__file__)]
+    constants = (Path(inspect.getfile(module)) for module in (recipe, minimal, columns, limits))
+    sources = [*sorted(here.glob("*.py")), *constants]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     users_choice = _config.CACHE_DIR
     folder = Path(users_choice or cache_folder() / "numba") / digest
