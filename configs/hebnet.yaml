@@ -26,8 +26,8 @@ data:
     rotation: 0
     scale: 0.15
 trainer:
-  max_steps: 3200
+  max_steps: 7500
   # Only at the end: Kyiv is too small to choose among the steps.
-  val_check_interval: 3200
+  val_check_interval: 7500
   gradient_clip_val: 2
   default_root_dir: runs/hebnet
