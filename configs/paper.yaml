@@ -1,5 +1,5 @@
 # The paper's comparison: hebtorch benchmark --config configs/paper.yaml --path DATA
-# Needs the peers: pip install "hebtorch[peers]". Sized for two cores; on HEB, add --subsample.
+# Needs the peers: pip install ".[peers]". Sized for two cores; on HEB, add --subsample.
 version: 1
 tuning_cases: 180
 iterations: [10, 100, 1000, 10000]

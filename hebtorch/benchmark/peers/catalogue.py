@@ -49,7 +49,7 @@ class Peer:
             self.library()
 
     def library(self) -> Any:
-        wheel = f"pip install {self.distribution} (or, for all peers, 'hebtorch[peers]')"
+        wheel = f"pip install {self.distribution} (for all peers, '.[peers]' in a clone)"
         return require(self.module, _BUILD_VSAC if self.module == "pvsac" else wheel)
 
 
