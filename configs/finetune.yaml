@@ -5,7 +5,7 @@ model:
   checkpoint: weights_e2e_F_rs_r1.00_.net
   options:
     extras: [angles, sizes] # Their weights start at zero.
-  learning_rate: 0.001
+  learning_rate: 0.002
   ransac_weight: 1.0
   ransac:
     threshold: 20
