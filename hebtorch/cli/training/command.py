@@ -214,5 +214,9 @@ def train(arguments: list[str]) -> None:
             # The starting weights are the ones to beat.
             trainer.validate(task, data, verbose=False)
         trainer.fit(task, data, ckpt_path=resumed)
+        for logger in trainer.loggers:
+            # Lightning leaves the run open, and a shared wandb service would never write it out.
+            if isinstance(logger, WandbLogger) and trainer.is_global_zero:
+                logger.experiment.finish()
         if trainer.is_global_zero and (folder / BEST).is_file():
             print(folder / BEST)
