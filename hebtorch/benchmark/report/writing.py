@@ -38,8 +38,9 @@ def log_to_wandb(saved: Saved, out: Path, project: str) -> None:
 
     rows = leaderboard_rows(saved)
     config = {key: saved.summary[key] for key in ("data", "tuning", "versions")}
+    folder = str(out.resolve())
     try:
-        with wandb.init(project=project, job_type="benchmark", dir=str(out), config=config) as run:
+        with wandb.init(project=project, job_type="benchmark", dir=folder, config=config) as run:
             table = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
             pictures = sorted((out / "figures").glob("[!.]*.png"))
             report = wandb.Html((out / "report.html").read_text(encoding="utf-8"), inject=False)

@@ -132,7 +132,8 @@ class _CLI(LightningCLI):
         loggers = [CSVLogger(folder, "logs")] if options.logger in (None, True) else options.logger
         loggers = loggers if isinstance(loggers, list) else [loggers] if loggers else []
         if project := self.config.wandb:
-            loggers.append(WandbLogger(folder.name, folder, id=run_id, project=project))
+            # Absolute, since wandb's service may have been started in another folder.
+            loggers.append(WandbLogger(folder.name, folder.resolve(), id=run_id, project=project))
         options.logger = loggers or False
 
     def _settings(self) -> dict[str, Any]:
@@ -215,7 +216,7 @@ def train(arguments: list[str]) -> None:
             trainer.validate(task, data, verbose=False)
         trainer.fit(task, data, ckpt_path=resumed)
         for logger in trainer.loggers:
-            # Lightning leaves the run open, and a shared wandb service would never write it out.
+            # Lightning leaves the run open, and a later one in this process would join it.
             if isinstance(logger, WandbLogger) and trainer.is_global_zero:
                 logger.experiment.finish()
         if trainer.is_global_zero and (folder / BEST).is_file():
