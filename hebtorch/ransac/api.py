@@ -72,9 +72,10 @@ def estimate(
     Raises:
         InputError: For malformed input or options.
     """
+    matches = _numeric(matches, "matches")
     if isinstance(snn_threshold, _Default):
         snn_threshold = Options.snn_threshold if scores is None else None
-    elif snn_threshold is not None and _width(matches) in (4, 8):
+    elif snn_threshold is not None and matches.ndim and matches.shape[-1] in (4, 8):
         raise InputError(
             "snn_threshold needs the SNN ratio, the ninth column of matches. "
             "Add that column, or leave snn_threshold out."
@@ -125,11 +126,6 @@ def solve(
         if device is None:
             parts = [part.numpy() for part in parts]
     return Result(*(part[0] for part in parts)) if single else Result(*parts)
-
-
-def _width(matches: Any) -> int | None:
-    shape = _numeric(matches, "matches").shape
-    return shape[-1] if shape else None
 
 
 def _numeric(values: Any, name: str) -> Any:
