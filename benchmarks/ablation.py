@@ -5,8 +5,8 @@ import functools
 from comparison import compare, dataset_parser, load_batches, ours, run_checks
 
 from hebtorch.ransac.api import solve
+from hebtorch.ransac.constants import Recipe
 from hebtorch.ransac.options import Options
-from hebtorch.ransac.recipe import Recipe
 
 NO_STEPS = (1.0, 1.0, 0)
 PLAIN = {

@@ -5,7 +5,7 @@ import math
 import torch
 from comparison import compare, dataset_parser, load_batches, ours, peer, run_checks
 
-from hebtorch.ransac.batched.scoring import scorer_for
+from hebtorch.ransac.torch_backend.scoring import scorer_for
 from hebtorch.support.devices import open_device
 
 OUR_BUDGETS, KORNIAS_BUDGETS = (30, 60, 100), (100, 1000, 10_000)

@@ -11,9 +11,9 @@ import torch
 
 import hebtorch
 from hebtorch.benchmark import build_estimator
-from hebtorch.benchmark.formatting import number
 from hebtorch.cli.columns import print_columns
 from hebtorch.support.errors import InputError
+from hebtorch.support.formatting import number
 from hebtorch.support.progress import progress
 
 SEEDS = 5

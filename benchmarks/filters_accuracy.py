@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 import hebtorch
 from hebtorch.data import LengthBatchSampler
 from hebtorch.filters import head_of, load_filter, score_batch
-from hebtorch.filters.precision_recall import average_precision
+from hebtorch.metrics.precision_recall import average_precision
 from hebtorch.support.progress import progress
 
 

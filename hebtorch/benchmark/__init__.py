@@ -1,12 +1,12 @@
-"""Peer estimators, the evaluation loop, tuning and the report."""
+"""The paper's protocol: recipes, tuning, sweeps and the report."""
 
 from typing import TYPE_CHECKING
 
 from hebtorch.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from hebtorch.benchmark.estimators import build_estimator
+    from hebtorch.estimators.calls import build_estimator
 
 __all__ = ["build_estimator"]
 
-__getattr__ = lazy_exports(__name__, {"build_estimator": ".estimators"})
+__getattr__ = lazy_exports(__name__, {"build_estimator": "..estimators.calls"})

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hebtorch.benchmark import methods
-from hebtorch.benchmark.filtering import Filtering, choose_filter
-from hebtorch.benchmark.formatting import label_of
-from hebtorch.benchmark.methods import Method
-from hebtorch.benchmark.peers.catalogue import PEERS
-from hebtorch.benchmark.settings import fields_of
 from hebtorch.benchmark.tuning import ITERATIONS, grid_points
+from hebtorch.estimators import methods
+from hebtorch.estimators.methods import Method
+from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.settings import fields_of
+from hebtorch.evaluation.filtering import Filtering, choose_filter
 from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike, check_version, read_yaml
+from hebtorch.support.formatting import label_of
 
 VERSION = 1
 # Each of these may stand at the top, for all methods, or in one method.

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.benchmark.filtering import Filtering
-from hebtorch.benchmark.given import StoredHomographies
-from hebtorch.benchmark.journal import Journal, fingerprint
-from hebtorch.benchmark.loop import Evaluator
-from hebtorch.benchmark.methods import ORACLE, ORACLE_METHOD, STORED, Method, settle
 from hebtorch.benchmark.recipe import Entry, Recipe
 from hebtorch.benchmark.report import FILES
 from hebtorch.benchmark.report.saved import Saved
-from hebtorch.benchmark.results import describe_data, figures_of, set_aside, versions
-from hebtorch.benchmark.settings import Settings, write_settings
 from hebtorch.benchmark.statistics import scene_numbers, subsample
 from hebtorch.benchmark.tuning import Search, hit_rates, tune, tuned_on
 from hebtorch.data.cases import Cases
+from hebtorch.estimators.given import StoredHomographies
+from hebtorch.estimators.methods import ORACLE, ORACLE_METHOD, STORED, Method, settle
+from hebtorch.estimators.settings import Settings, write_settings
+from hebtorch.evaluation.filtering import Filtering
+from hebtorch.evaluation.journal import Journal, fingerprint
+from hebtorch.evaluation.loop import Evaluator
+from hebtorch.evaluation.results import describe_data, figures_of, set_aside, versions
 
 _WORST_CASES = 4
 _DRAWN = ("matches", "inliers", "H", "size1", "size2")

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.benchmark.filtering import Filtering
-from hebtorch.benchmark.loop import Evaluator
-from hebtorch.benchmark.methods import ORACLE, STORED, Method, settle
-from hebtorch.benchmark.peers.catalogue import HEAD, PEERS
-from hebtorch.benchmark.results import errors_of
 from hebtorch.benchmark.statistics import bootstrap, scene_mean, scene_numbers, subsample
 from hebtorch.data.cases import Cases
+from hebtorch.estimators.methods import ORACLE, STORED, Method, settle
+from hebtorch.estimators.peers.catalogue import HEAD, PEERS
+from hebtorch.evaluation.filtering import Filtering
+from hebtorch.evaluation.loop import Evaluator
+from hebtorch.evaluation.results import errors_of
 from hebtorch.filters.interface import Head
 from hebtorch.metrics.summary import accuracies
 from hebtorch.support.errors import InputError

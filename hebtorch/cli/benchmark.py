@@ -52,11 +52,11 @@ def run(args: argparse.Namespace) -> None:
 
 def _measure(args: argparse.Namespace, out: Path) -> None:
     from hebtorch.benchmark import sweep
-    from hebtorch.benchmark.loop import Evaluator
     from hebtorch.benchmark.recipe import read_recipe
-    from hebtorch.benchmark.results import WORK_FOLDER
-    from hebtorch.benchmark.settings import read_settings
     from hebtorch.data.opening import dataset_root, open_dataset
+    from hebtorch.estimators.settings import read_settings
+    from hebtorch.evaluation.loop import Evaluator
+    from hebtorch.evaluation.results import WORK_FOLDER
 
     recipe = read_recipe(args.config)
     if args.subsample is not None:

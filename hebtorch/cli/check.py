@@ -3,13 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from hebtorch.benchmark.formatting import number
 from hebtorch.cli.columns import print_columns
 from hebtorch.cli.dataset_options import add_dataset_arguments
 from hebtorch.support.errors import InputError
+from hebtorch.support.formatting import number
 
 if TYPE_CHECKING:
-    from hebtorch.benchmark.integrity import SceneCheck
+    from hebtorch.inspection.integrity import SceneCheck
 
 _FAULTS_SHOWN = 3
 
@@ -19,9 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from hebtorch.benchmark.integrity import check_classic_set, check_scene
     from hebtorch.data.classic import ClassicSets
     from hebtorch.data.opening import chosen_scenes, dataset_root, is_classic
+    from hebtorch.inspection.integrity import check_classic_set, check_scene
 
     root = dataset_root(args.path)
     if args.config_path is None and is_classic(root):

@@ -11,8 +11,8 @@ from hebtorch.support.errors import InputError, choose
 from hebtorch.support.progress import say
 
 if TYPE_CHECKING:
-    from hebtorch.benchmark.filtering import Filtering
-    from hebtorch.benchmark.methods import Method
+    from hebtorch.estimators.methods import Method
+    from hebtorch.evaluation.filtering import Filtering
 
 # Flag: the option that it sets, and its help.
 _OPTION_FLAGS = {
@@ -64,12 +64,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import torch
 
-    from hebtorch.benchmark.filtering import Filtering, export_scores
-    from hebtorch.benchmark.given import StoredHomographies
-    from hebtorch.benchmark.loop import Evaluator
-    from hebtorch.benchmark.methods import OURS
-    from hebtorch.benchmark.results import WORK_FOLDER, evaluate
     from hebtorch.cli.tables import print_evaluation
+    from hebtorch.estimators.given import StoredHomographies
+    from hebtorch.estimators.methods import OURS
+    from hebtorch.evaluation.filtering import Filtering, export_scores
+    from hebtorch.evaluation.loop import Evaluator
+    from hebtorch.evaluation.results import WORK_FOLDER, evaluate
 
     filtering = run_options.filter_from(args)
     method, takes_defaults = _method_from(args, filtering)
@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _method_from(args: argparse.Namespace, filtering: "Filtering | None") -> tuple["Method", bool]:
     """The method, and whether it relies on thresholds that were shipped."""
-    from hebtorch.benchmark import methods
+    from hebtorch.estimators import methods
 
     options: dict[str, Any] = run_options.options_from(args)
     for flag, (option, _) in _OPTION_FLAGS.items():

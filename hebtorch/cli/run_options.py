@@ -11,8 +11,8 @@ from hebtorch.support.errors import InputError
 from hebtorch.support.progress import say
 
 if TYPE_CHECKING:
-    from hebtorch.benchmark.filtering import Filtering
-    from hebtorch.benchmark.hardware import Hardware
+    from hebtorch.evaluation.filtering import Filtering
+    from hebtorch.evaluation.hardware import Hardware
 
 _MOST_DEFAULT_CORES = 4
 
@@ -72,7 +72,7 @@ def hardware_from(
     threads: int | None = None,
     is_fast: bool = False,
 ) -> "Hardware":
-    from hebtorch.benchmark.hardware import Hardware, available_cores
+    from hebtorch.evaluation.hardware import Hardware, available_cores
 
     cores = args.core_number
     if cores is None:
@@ -95,7 +95,7 @@ def hardware_from(
 
 
 def filter_from(args: argparse.Namespace) -> "Filtering | None":
-    from hebtorch.benchmark.filtering import choose_filter
+    from hebtorch.evaluation.filtering import choose_filter
 
     # The official scripts pass an empty string for none.
     return choose_filter(args.filter, args.checkpoint, args.path_to_deep_prefiltered_dir or None)

@@ -20,9 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     out = figure_path(args.out)
-    from hebtorch.benchmark.drawing import draw_case
     from hebtorch.data import collate
     from hebtorch.data.opening import open_splits
+    from hebtorch.inspection.drawing import draw_case
     from hebtorch.metrics import pair_errors
     from hebtorch.ransac import estimate
 

@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     out = figure_path(args.out)
-    from hebtorch.benchmark.dataset_stats import case_statistics, draw_histograms, overview
     from hebtorch.data.opening import open_splits
+    from hebtorch.inspection.stats import case_statistics, draw_histograms, overview
 
     datasets = open_splits(args.path, args.split, args.scene, args.config_path)
     by_split = {data.split: case_statistics(data) for data in datasets}

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hebtorch.benchmark.formatting import conditions, label_of, milliseconds, number, options_text
 from hebtorch.benchmark.report.saved import Saved
 from hebtorch.benchmark.report.tables import display_name, filter_time_text, iterations_text
 from hebtorch.benchmark.tuning import Search
 from hebtorch.cli.columns import print_columns
+from hebtorch.support.formatting import conditions, label_of, milliseconds, number, options_text
 
 _MAAS = {
     "Pose": "pose_maa",

@@ -36,10 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from hebtorch.benchmark import tuning
-    from hebtorch.benchmark.formatting import label_of
-    from hebtorch.benchmark.loop import Evaluator
-    from hebtorch.benchmark.settings import read_settings, write_settings
     from hebtorch.cli.tables import print_trials
+    from hebtorch.estimators.settings import read_settings, write_settings
+    from hebtorch.evaluation.loop import Evaluator
+    from hebtorch.support.formatting import label_of
 
     filtering = run_options.filter_from(args)
     hardware = run_options.hardware_from(args, filtering is not None)

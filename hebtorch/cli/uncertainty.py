@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from hebtorch.benchmark.formatting import number
 from hebtorch.cli.columns import print_columns
 from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
+from hebtorch.support.formatting import number
 
 _FILTERS = {
     "max_pose_error_deg": "drop cases whose true H is further from their pose (default: 10)",

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from hebtorch.filters.checkpoints import Weights, load_weights, read_weights
 from hebtorch.filters.interface import head_of, set_head
+from hebtorch.filters.weights.checkpoints import Weights, load_weights, read_weights
 from hebtorch.support.errors import InputError, choose, import_class, suggestion
 from hebtorch.support.files import PathLike
 

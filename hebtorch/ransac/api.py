@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hebtorch.ransac.constants import Recipe
 from hebtorch.ransac.options import Options
-from hebtorch.ransac.recipe import Recipe
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, choose
@@ -112,14 +112,14 @@ def solve(
 
     parts: Any
     if backend == "numba" or (backend == "auto" and (device is None or device.type == "cpu")):
-        from hebtorch.ransac.cpu.driver import estimate_arrays
+        from hebtorch.ransac.numba_backend.driver import estimate_arrays
 
         matches, mask, scores = map(_to_array, given)
         parts = estimate_arrays(matches, mask, scores, options, recipe)
         if device is not None:
             parts = [torch.from_numpy(part).to(device) for part in parts]
     else:
-        from hebtorch.ransac.batched.driver import estimate_tensors
+        from hebtorch.ransac.torch_backend.driver import estimate_tensors
 
         matches, mask, scores = (_to_tensor(part, device) for part in given)
         parts = estimate_tensors(matches, mask, scores, options, recipe)

@@ -17,7 +17,7 @@ from hebtorch.geometry.linear import dlt, normalise_points
 from hebtorch.geometry.mapping import transfer_error
 from hebtorch.geometry.minimal import four_point
 from hebtorch.geometry.precision import full_precision
-from hebtorch.ransac.batched.scoring import scorer_for
+from hebtorch.ransac.torch_backend.scoring import scorer_for
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, choose
 

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from hebtorch import InputError
-from hebtorch.benchmark.peers.catalogue import PEERS
 from hebtorch.benchmark.recipe import read_recipe
-from hebtorch.benchmark.settings import shipped_settings
+from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.settings import shipped_settings
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

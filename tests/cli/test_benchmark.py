@@ -79,7 +79,7 @@ def test_the_page_is_self_contained_and_names_stay_text(finished):
 
 def test_a_rerun_repeats_no_work(copy, small_root, monkeypatch):
     before = (copy / "out" / "curves.csv").read_text()
-    monkeypatch.setattr("hebtorch.benchmark.loop._Work", None)
+    monkeypatch.setattr("hebtorch.evaluation.loop._Work", None)
     benchmark(small_root, copy)
     assert (copy / "out" / "curves.csv").read_text() == before
     assert not (copy / "out" / "previous-1").exists()

@@ -10,10 +10,10 @@ import pytest
 import torch
 
 import hebtorch
-from hebtorch.benchmark import results
 from hebtorch.cli.main import main
 from hebtorch.data.synthetic import write_cases
 from hebtorch.data.synthetic_case import make_case
+from hebtorch.evaluation import results
 from hebtorch.ransac.options import Options
 
 OPENCV = ("--estimator", "opencv_prosac")
@@ -73,7 +73,7 @@ def test_our_other_modes_reach_the_estimator(evaluate, monkeypatch, flags):
         seen.append((options["backend"], options["epipolar"]))
         return hebtorch.estimate(*inputs, **options | {"backend": "auto", "epipolar": False})
 
-    monkeypatch.setattr("hebtorch.benchmark.estimators.estimate", spy)
+    monkeypatch.setattr("hebtorch.estimators.calls.estimate", spy)
     evaluate(*flags)
     assert set(seen) == {("torch", False) if "torch" in flags else ("auto", True)}
 

@@ -15,11 +15,11 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
 
 from hebtorch.cli.main import main
-from hebtorch.data.datamodule import FilterData
 from hebtorch.data.synthetic import write_cases
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Head, head_of, load_filter
-from hebtorch.filters.task import FilterTask
+from hebtorch.training.datamodule import FilterData
+from hebtorch.training.task import FilterTask
 
 PROJECT = Path(__file__).parents[2]
 USERS_NETWORK = """

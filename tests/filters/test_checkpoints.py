@@ -13,10 +13,10 @@ from safetensors.torch import save_file
 from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Head, head_of, load_filter, score_batch
-from hebtorch.filters.checkpoints import save_filter
 from hebtorch.filters.interface import set_head
 from hebtorch.filters.registry import build_filter
-from hebtorch.filters.tensorflow_bundle import read_bundle
+from hebtorch.filters.weights.checkpoints import save_filter
+from hebtorch.filters.weights.tensorflow_bundle import read_bundle
 
 DATA = "models-best.data-00000-of-00001"
 

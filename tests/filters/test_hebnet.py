@@ -7,7 +7,6 @@ import torch
 from torch.nn import functional
 
 from hebtorch import HEB, InputError, collate, estimate
-from hebtorch.data.augmentation import warp_image
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Targets, head_of, load_filter, score_batch
 from hebtorch.filters.hebnet import HEBNet
@@ -15,10 +14,11 @@ from hebtorch.filters.hebnet.candidates import transfer_errors, transfer_forms
 from hebtorch.filters.hebnet.cloud import make_cloud
 from hebtorch.filters.hebnet.neighbours import Kernel, factorise
 from hebtorch.filters.interface import run_filter
-from hebtorch.filters.precision_recall import average_precision
 from hebtorch.geometry import transfer_error
+from hebtorch.metrics.precision_recall import average_precision
 from hebtorch.support import columns
 from hebtorch.support.files import read_yaml
+from hebtorch.training.augmentation import warp_image
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ from torch import nn
 from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Head, PrecomputedScores, head_of, load_filter, score_batch
-from hebtorch.filters.precision_recall import average_precision
 from hebtorch.filters.scores import score_writer
+from hebtorch.metrics.precision_recall import average_precision
 
 
 @pytest.fixture(scope="module")

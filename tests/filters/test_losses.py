@@ -8,13 +8,13 @@ from hebtorch import collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import FilterOutput, Targets
 from hebtorch.filters.fits import fit_residuals
-from hebtorch.filters.losses import (
+from hebtorch.ransac import DifferentiableRansac
+from hebtorch.training.losses import (
     balanced_cross_entropy,
     classification_loss,
     geometric_loss,
     ransac_loss,
 )
-from hebtorch.ransac import DifferentiableRansac
 
 
 @pytest.fixture(scope="module")

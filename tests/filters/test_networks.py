@@ -11,10 +11,11 @@ from torch.nn import functional
 
 from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
-from hebtorch.filters import Targets, losses, score_batch
+from hebtorch.filters import Targets, score_batch
 from hebtorch.filters.interface import run_filter
 from hebtorch.filters.layers import BatchNorm, ContextBatchNorm, Rows
 from hebtorch.filters.registry import build_filter
+from hebtorch.training import losses
 
 NAMES = ["cne", "acne", "oanet", "clnet", "ng", "dfe"]
 VARIANTS = [

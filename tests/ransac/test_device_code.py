@@ -12,11 +12,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hebtorch
-from hebtorch.ransac.batched import scoring
-from hebtorch.ransac.batched.fundamental import epipole_round
-from hebtorch.ransac.batched.homography import Family
-from hebtorch.ransac.batched.search import Board, Task, explore_round, resample_round
-from hebtorch.ransac.recipe import EPIPOLE_SAMPLES, Recipe, plan_for
+from hebtorch.ransac.constants import EPIPOLE_SAMPLES, Recipe, plan_for
+from hebtorch.ransac.torch_backend import scoring
+from hebtorch.ransac.torch_backend.fundamental import epipole_round
+from hebtorch.ransac.torch_backend.homography import Family
+from hebtorch.ransac.torch_backend.search import Board, Task, explore_round, resample_round
 
 needs_triton = pytest.mark.skipif(
     importlib.util.find_spec("triton") is None and os.environ.get("CI") != "true",
@@ -85,8 +85,8 @@ def test_those_checks_catch_faults(mode, fault):
 
 INTERPRETED = """
 import torch
-from hebtorch.ransac.batched.fused import fused_support
-from hebtorch.ransac.batched.scoring import checked_fused_support, support
+from hebtorch.ransac.triton_backend.scoring import fused_support
+from hebtorch.ransac.torch_backend.scoring import checked_fused_support, support
 
 assert checked_fused_support(torch.device("cpu")) is fused_support
 torch.manual_seed(0)
@@ -120,7 +120,7 @@ def test_the_triton_kernel_compiles(capability, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from hebtorch.ransac.batched import fused
+    from hebtorch.ransac.triton_backend import scoring as fused
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     types = ["*fp32"] * 4 + ["i32"] * 3 + ["constexpr"] * 2
@@ -133,14 +133,14 @@ def test_the_triton_kernel_compiles(capability, tmp_path, monkeypatch):
 
 
 def test_scoring_falls_back_to_torch_without_triton(monkeypatch):
-    monkeypatch.setitem(sys.modules, "hebtorch.ransac.batched.fused", None)
+    monkeypatch.setitem(sys.modules, "hebtorch.ransac.triton_backend.scoring", None)
     with pytest.warns(UserWarning, match="Using torch operations"):
         assert scoring.checked_fused_support(torch.device("cpu")) is scoring.support
 
 
 @needs_triton
 def test_a_kernel_with_wrong_scores_is_not_used(monkeypatch):
-    from hebtorch.ransac.batched import fused
+    from hebtorch.ransac.triton_backend import scoring as fused
 
     monkeypatch.setattr(fused, "fused_support", lambda *inputs: 1.1 * scoring.support(*inputs))
     with pytest.warns(UserWarning, match="wrong"):

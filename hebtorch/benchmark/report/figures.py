@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from hebtorch.benchmark.drawing import draw_case
-from hebtorch.benchmark.formatting import conditions, is_known
-from hebtorch.benchmark.methods import OURS
-from hebtorch.benchmark.peers.catalogue import PEERS
 from hebtorch.benchmark.report.saved import METRICS, Saved, Standing
+from hebtorch.estimators.methods import OURS
+from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.inspection.drawing import draw_case
+from hebtorch.support.formatting import conditions, is_known
 
 STYLE: Any = {
     "text.parse_math": False,

@@ -6,9 +6,9 @@ from html import escape
 from pathlib import Path
 from string import Template
 
-from hebtorch.benchmark.formatting import conditions, is_known, milliseconds, number, options_text
 from hebtorch.benchmark.report.saved import Estimate, Saved, Standing
 from hebtorch.benchmark.report.tables import display_name, filter_time_text, iterations_text
+from hebtorch.support.formatting import conditions, is_known, milliseconds, number, options_text
 
 
 def page(saved: Saved, pictures: Mapping[str, Path]) -> str:

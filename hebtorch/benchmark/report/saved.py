@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.benchmark.formatting import is_known
 from hebtorch.benchmark.statistics import bootstrap
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import atomic_path, check_version, read_text, write_json
+from hebtorch.support.formatting import is_known
 
 VERSION = 1
 METRICS = {"pose_maa": "Pose mAA", "reprojection_maa": "Reprojection mAA"}

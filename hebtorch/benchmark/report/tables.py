@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hebtorch.benchmark.formatting import conditions, milliseconds, number, options_text
 from hebtorch.benchmark.report.saved import METRICS, Saved, Standing
 from hebtorch.support.files import write_csv, write_text
+from hebtorch.support.formatting import conditions, milliseconds, number, options_text
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},

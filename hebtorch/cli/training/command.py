@@ -15,21 +15,21 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from hebtorch.cli.training import run_folder
 from hebtorch.cli.training.parser import Parser
-from hebtorch.data.datamodule import FilterData
-from hebtorch.filters.callbacks import (
+from hebtorch.filters.weights.checkpoints import BEST, read_torch, read_weights
+from hebtorch.support.devices import open_device
+from hebtorch.support.errors import InputError
+from hebtorch.support.progress import say
+from hebtorch.training import run_folder
+from hebtorch.training.callbacks import (
     LAST,
     KeepCheckpoints,
     MatchPictures,
     Report,
     SafeCheckpointIO,
 )
-from hebtorch.filters.checkpoints import BEST, read_torch, read_weights
-from hebtorch.filters.task import FilterTask
-from hebtorch.support.devices import open_device
-from hebtorch.support.errors import InputError
-from hebtorch.support.progress import say
+from hebtorch.training.datamodule import FilterData
+from hebtorch.training.task import FilterTask
 
 _TRAINER_DEFAULTS = {
     "max_steps": 100_000,
@@ -52,7 +52,7 @@ _NEEDLESS_WARNINGS = (
 
 
 def _draw(*arguments: Any) -> Any:
-    from hebtorch.benchmark.drawing import draw_case
+    from hebtorch.inspection.drawing import draw_case
 
     return draw_case(*arguments)
 

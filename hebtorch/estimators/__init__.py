@@ -1,0 +1,1 @@
+"""Ours, the peers and plug-ins behind one interface. Not public."""

@@ -1,0 +1,208 @@
+"""The peers by name, and the guarded call that they all go through."""
+
+import functools
+import importlib.util
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hebtorch.estimators.peers import adapters
+from hebtorch.estimators.peers.eas import eas
+from hebtorch.estimators.peers.pair import Options, Pair, determine_homography, dlt, within
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError, require
+
+HEAD = ("score_threshold", "top_k")
+CUTS = ("snn_threshold", *HEAD)
+
+_DISTRIBUTIONS = {"cv2": "opencv-python-headless", "skimage": "scikit-image"}
+_BUILD_VSAC = (
+    "a build from https://github.com/ivashmak/vsac (it has no wheel; PyPI's 'vsac' is unrelated)"
+)
+
+
+@dataclass(frozen=True)
+class Peer:
+    """A ``ranked`` peer gets its matches best first.
+
+    ``options`` are its own, with their defaults, and ``grid`` the values of them that tuning tries.
+    """
+
+    module: str
+    solve: Callable[[Any, Pair, Options], Any]
+    ranked: bool = False
+    options: Options = field(default_factory=dict)
+    needs_shapes: bool = False
+    grid: Options = field(default_factory=dict)
+
+    @property
+    def distribution(self) -> str:
+        return _DISTRIBUTIONS.get(self.module, self.module)
+
+    def check_installed(self) -> None:
+        """Without importing a library that is there, which only its workers need."""
+        if sys.modules.get(self.module) is None and importlib.util.find_spec(self.module) is None:
+            self.library()
+
+    def library(self) -> Any:
+        wheel = f"pip install {self.distribution} (for all peers, '.[peers]' in a clone)"
+        return require(self.module, _BUILD_VSAC if self.module == "pvsac" else wheel)
+
+
+_AT_LEAST = {"min_iterations": 50}
+_GRAPH_CUT = {
+    **_AT_LEAST,
+    # At 0.1, the affine solver is no better than without local optimisation.
+    "spatial_weight": 0.0,
+    "sprt": False,
+    "space_partitioning": True,
+    "local_iterations": 50,
+}
+
+
+def _opencv(method: str | None, ranked: bool = False) -> Peer:
+    return Peer("cv2", functools.partial(adapters.opencv, method=method), ranked)
+
+
+def _gcransac(prosac: bool) -> Peer:
+    solve = functools.partial(adapters.gcransac, prosac=prosac)
+    return Peer("pygcransac", solve, prosac, _GRAPH_CUT, grid={"spatial_weight": (0.0, 0.1)})
+
+
+def _magsac(plus_plus: bool) -> Peer:
+    solve = functools.partial(adapters.magsac, plus_plus=plus_plus)
+    return Peer("pymagsac", solve, True, _AT_LEAST)
+
+
+def _poselib(progressive: bool) -> Peer:
+    solve = functools.partial(adapters.poselib, progressive=progressive)
+    return Peer("poselib", solve, progressive, _AT_LEAST)
+
+
+def _vsac(sampler: str, ranked: bool) -> Peer:
+    return Peer("pvsac", functools.partial(adapters.vsac, sampler=sampler), ranked)
+
+
+PEERS = {
+    "opencv_lsq": _opencv(None),
+    "opencv_ransac": _opencv("RANSAC"),
+    "opencv_lmeds": _opencv("LMEDS"),
+    "opencv_rho": _opencv("RHO", ranked=True),
+    "opencv_magsac": _opencv("USAC_MAGSAC", ranked=True),
+    "opencv_gcransac": _opencv("USAC_ACCURATE", ranked=True),
+    "opencv_prosac": _opencv("USAC_PROSAC", ranked=True),
+    "opencv_prosac_magsac": Peer("cv2", adapters.opencv_prosac_magsac, ranked=True),
+    "skimage": Peer("skimage", adapters.skimage),
+    "kornia": Peer("kornia", adapters.kornia, True, {"prosac": True}),
+    "pydegensac": Peer(
+        "pydegensac",
+        adapters.pydegensac,
+        True,
+        {"error_type": "sampson"},
+        grid={"error_type": ("sampson", "symm_max")},
+    ),
+    # Under the Sampson error, the frame test rejects nothing.
+    "pydegensac_laf": Peer(
+        "pydegensac",
+        adapters.pydegensac,
+        ranked=True,
+        options={"error_type": "symm_max", "laf_coefficient": 3.0},
+        needs_shapes=True,
+        grid={"laf_coefficient": (3.0, 10.0)},
+    ),
+    "gcransac": _gcransac(prosac=False),
+    "gcransac_prosac": _gcransac(prosac=True),
+    "gcransac_affine": Peer(
+        "pygcransac",
+        adapters.gcransac_affine,
+        ranked=True,
+        options=_GRAPH_CUT | {"prosac": False},
+        needs_shapes=True,
+        grid={"prosac": (False, True)},
+    ),
+    "magsac": _magsac(plus_plus=False),
+    "magsac_plus_plus": _magsac(plus_plus=True),
+    "poselib": _poselib(progressive=False),
+    "poselib_prosac": _poselib(progressive=True),
+    "pycolmap": Peer("pycolmap", adapters.pycolmap, options=_AT_LEAST),
+    "superansac": Peer("pysuperansac", adapters.superansac, True, _AT_LEAST),
+    "vsac": _vsac("SAMPLING_UNIFORM", ranked=False),
+    "vsac_prosac": _vsac("SAMPLING_PROSAC", ranked=True),
+    "eas": Peer("numpy", eas, options={"subspace_distance": 0.15}),
+}
+
+
+def select(
+    matches: np.ndarray, scores: np.ndarray | None, options: Options, ranked: bool = False
+) -> np.ndarray:
+    """The rows of (N, C) that pass the cuts: best first if ``ranked``, else in file order.
+
+    A row needs finite points. An unknown (NaN) ratio is not cut, and ranks last.
+    """
+    keep = np.isfinite(matches[:, columns.POINTS]).all(1)
+    if matches.shape[1] > columns.SNN:
+        ratio = matches[:, columns.SNN]
+        if options.get("snn_threshold") is not None:
+            keep &= ~(ratio >= options["snn_threshold"])
+    else:
+        ratio = np.zeros(len(matches))
+    if scores is not None:
+        least = options.get("score_threshold")
+        keep &= scores > -np.inf if least is None else scores >= least
+    rows = np.flatnonzero(keep)
+    if ranked or options.get("top_k") is not None:
+        cost = ratio[rows] if scores is None else -scores[rows].astype(np.float64)
+        rows = rows[np.argsort(cost, kind="stable")[: options.get("top_k")]]
+    return rows if ranked else np.sort(rows)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A peer with all its options, as a job for ``workers.Workers``."""
+
+    name: str
+    options: Options
+
+    def prepare(self) -> None:
+        """Import the library and pay for its first call."""
+        _warm_up(self.name)
+
+    def __call__(
+        self, matches: np.ndarray, scores: np.ndarray | None, size1: Any, size2: Any
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """H (NaN for a failure), (N) inliers, and the seconds spent in the library alone."""
+        peer, threshold = PEERS[self.name], self.options["threshold"]
+        rows = select(matches, scores, self.options, peer.ranked)
+        if peer.needs_shapes and len(rows):
+            shapes = matches[rows, columns.ANGLE1 : columns.WITH_SHAPES]
+            if not np.isfinite(shapes).any():
+                raise InputError(
+                    f"{self.name} needs keypoint angles and sizes, and these matches have none. "
+                    "Choose an estimator that takes points alone."
+                )
+            rows = rows[np.isfinite(shapes).all(1)]
+        H, seconds = None, 0.0
+        if determine_homography(matches[rows, columns.POINTS].astype(np.float64)):
+            pair, library = Pair.of(matches[rows], size1, size2), peer.library()
+            start = time.perf_counter()
+            # Several libraries refuse exactly four matches.
+            H = dlt(pair.points) if len(rows) == 4 else peer.solve(library, pair, self.options)
+            seconds = time.perf_counter() - start
+        if H is not None:
+            H, points = pair.in_pixels(H), matches[:, columns.POINTS].astype(np.float64)
+            inliers = within(H, points, threshold)
+            if determine_homography(points[rows[inliers[rows]]]):
+                return H, inliers, seconds
+        return np.full((3, 3), np.nan), np.zeros(len(matches), bool), seconds
+
+
+@functools.cache
+def _warm_up(name: str) -> None:
+    points = np.random.default_rng(0).uniform(0, 100, (20, 2))
+    matches = np.hstack([points, points + 5, np.ones((20, 5))])
+    options = {"threshold": 3.0, "max_iterations": 10, "confidence": 0.99, "seed": 0}
+    Call(name, {**PEERS[name].options, **options})(matches, None, None, None)

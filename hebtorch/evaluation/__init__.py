@@ -1,0 +1,1 @@
+"""The one evaluation loop, its saved work and its results. Not public."""

@@ -1,0 +1,104 @@
+"""The source of a run's match scores: a filter with its checkpoint, or a folder of scores."""
+
+import functools
+import hashlib
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from hebtorch.data import collate
+from hebtorch.data.cases import Cases
+from hebtorch.estimators.methods import file_stamp, source_digest
+from hebtorch.filters.interface import Head, head_of, needs_intrinsics, score_batch
+from hebtorch.filters.registry import canonical_name, load_filter
+from hebtorch.filters.scores import PrecomputedScores, score_writer
+from hebtorch.support.errors import InputError
+from hebtorch.support.files import PathLike
+from hebtorch.support.progress import progress
+
+PRECOMPUTED = "precomputed"
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """``file`` is the checkpoint, or for ``PRECOMPUTED`` the folder of scores."""
+
+    name: str
+    file: str | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Each process loads the network for itself."""
+        return type(self), (self.name, self.file)
+
+    @functools.cached_property
+    def network(self) -> nn.Module:
+        if self.name == PRECOMPUTED:
+            return PrecomputedScores(str(self.file))
+        return load_filter(self.name, self.file)
+
+    @property
+    def head(self) -> Head:
+        return head_of(self.network)
+
+    @functools.cached_property
+    def description(self) -> dict[str, Any]:
+        """What a summary says of it. ``digest`` changes with the weights, code or stored scores."""
+        digest = hashlib.sha256(source_digest(type(self.network)).encode())
+        if isinstance(self.network, PrecomputedScores):
+            digest.update(" ".join(map(file_stamp, self.network.files)).encode())
+        for value in self.network.state_dict().values():
+            if isinstance(value, torch.Tensor):
+                digest.update(value.double().numpy(force=True).tobytes())
+        return {
+            "name": self.name,
+            "file": self.file,
+            "uses_intrinsics": bool(needs_intrinsics(self.network)),
+            "digest": digest.hexdigest()[:16],
+        }
+
+
+def choose_filter(
+    name: str | None, checkpoint: PathLike | None = None, scores: PathLike | None = None
+) -> Filtering | None:
+    """``None`` stands for the SNN ratio, which every estimator reads from the matches itself."""
+    if scores is not None:
+        if name is not None or checkpoint is not None:
+            raise InputError("Precomputed scores stand in for a filter. Give one or the other.")
+        return Filtering(PRECOMPUTED, _absolute(scores))
+    name = "snn" if name is None else canonical_name(name)
+    if name != "snn":
+        return Filtering(name, None if checkpoint is None else _absolute(checkpoint))
+    if checkpoint is not None:
+        raise InputError("A checkpoint needs a learned filter. Name the one that it belongs to.")
+    return None
+
+
+def _absolute(path: PathLike) -> str:
+    return str(Path(path).expanduser().resolve())
+
+
+def on_device(batch: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    return {
+        key: value.to(device, non_blocking=True) if isinstance(value, torch.Tensor) else value
+        for key, value in batch.items()
+    }
+
+
+def export_scores(
+    data: Cases, filtering: Filtering, folder: PathLike, device: torch.device, batch_size: int
+) -> None:
+    """Write every case's scores in the official format, one file a scene."""
+    network = filtering.network.to(device)
+    by_scene = itertools.groupby(range(len(data)), lambda case: data.ids[case][0])
+    with progress("Exporting scores", len(data)) as advance:
+        for scene, cases in by_scene:
+            with score_writer(Path(folder).expanduser(), scene) as write:
+                while items := [data[case] for case in itertools.islice(cases, batch_size)]:
+                    scores = score_batch(network, on_device(collate(items), device))
+                    for item, row in zip(items, scores, strict=True):
+                        write(item["name"], row[: len(item["matches"])])
+                    advance(len(items))

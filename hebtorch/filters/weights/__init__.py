@@ -1,0 +1,1 @@
+"""Our checkpoints, the authors' files and the bundled weights."""

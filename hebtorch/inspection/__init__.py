@@ -1,0 +1,1 @@
+"""Checking, counting and drawing a dataset. Not public."""

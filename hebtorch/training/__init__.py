@@ -1,0 +1,1 @@
+"""The Lightning task, its losses, its data and its run folder. Not public."""

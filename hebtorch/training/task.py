@@ -1,0 +1,193 @@
+"""The Lightning module that trains any filter."""
+
+import fnmatch
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, distributed, nn
+from torch.optim import AdamW, Optimizer
+from torch.optim.lr_scheduler import LambdaLR
+
+from hebtorch.filters.interface import (
+    Batch,
+    Targets,
+    head_of,
+    run_filter,
+    score_batch,
+    set_head,
+)
+from hebtorch.filters.registry import build_filter, canonical_name, construct
+from hebtorch.filters.weights.checkpoints import RECORD_KEY, describe, save_filter
+from hebtorch.metrics import HomographyMAA
+from hebtorch.metrics.precision_recall import average_precision
+from hebtorch.ransac import estimate
+from hebtorch.ransac.differentiable import DifferentiableRansac
+from hebtorch.support.errors import InputError, choose
+from hebtorch.support.files import PathLike
+from hebtorch.training import losses
+
+MONITOR = "val/maa"
+
+
+def _train_only(network: nn.Module, patterns: list[str]) -> None:
+    parameters = dict(network.named_parameters())
+    network.requires_grad_(False)
+    for pattern in patterns:
+        if not (names := fnmatch.filter(parameters, pattern)):
+            layers = ", ".join(f"{name}.*" for name, _ in network.named_children())
+            raise InputError(f"No parameter matches {pattern!r}. Choose from: {layers}.")
+        for name in names:
+            parameters[name].requires_grad_(True)
+
+
+class FilterTask(LightningModule):
+    """A filter with its head, its losses and its optimiser, validated by mAA through RANSAC."""
+
+    def __init__(
+        self,
+        network: str = "oanet",
+        options: dict[str, Any] | None = None,
+        checkpoint: str | None = None,
+        score_threshold: float | None = None,
+        top_k: int | None = None,
+        classification_weight: float = 1.0,
+        geometric_weight: float = 0.0,
+        geometric_start: int = 0,
+        ransac_weight: float = 0.0,
+        ransac: dict[str, Any] | None = None,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.0,
+        schedule: str = "cosine",
+        trainable: list[str] | None = None,
+    ) -> None:
+        """
+        Args:
+            network: A filter's name, or the class path of your own.
+            options: Arguments of the network's class.
+            checkpoint: Weights to start from: ours or the authors'.
+            score_threshold: With top_k, the head. If neither is given, the network's own is used.
+            top_k: Keep this many of the best matches.
+            classification_weight: Of the balanced cross-entropy on the inlier labels.
+            geometric_weight: Of the reprojection loss of a least-squares fit by the weights.
+            geometric_start: The step at which the geometric loss starts.
+            ransac_weight: Of the reprojection loss through differentiable RANSAC.
+            ransac: Arguments of DifferentiableRansac.
+            learning_rate: AdamW's.
+            weight_decay: AdamW's.
+            schedule: constant, or cosine: a short warm-up, then down to zero at the last step.
+            trainable: Train only the parameters whose names match one of these, such as entry.*.
+        """
+        super().__init__()
+        self.filter_name = canonical_name(network)
+        self.network, self.options = build_filter(network, checkpoint, options or {})
+        if trainable:
+            _train_only(self.network, trainable)
+        if not any(parameter.requires_grad for parameter in self.network.parameters()):
+            raise InputError(f"The filter {network} has no weights to train. Choose a network.")
+        if score_threshold is not None or top_k is not None:
+            head = replace(head_of(self.network), score_threshold=score_threshold, top_k=top_k)
+            set_head(self.network, head)
+        self.loss_weights = {
+            "classification": classification_weight,
+            "geometric": geometric_weight,
+            "ransac": ransac_weight,
+        }
+        if not all(0 <= x < math.inf for x in (*self.loss_weights.values(), weight_decay)):
+            raise InputError("A loss weight or the weight decay is negative. Give zero or more.")
+        if not any(self.loss_weights.values()) and not hasattr(self.network, "losses"):
+            raise InputError("Every loss has weight zero. Give one a positive weight.")
+        if not 0 < learning_rate < math.inf:
+            raise InputError(f"learning_rate is {learning_rate}. Give a positive number.")
+        alone = not (classification_weight or ransac_weight or hasattr(self.network, "losses"))
+        self.geometric_start = 0 if alone else geometric_start
+        self.ransac = construct(DifferentiableRansac, ransac or {})
+        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.schedule = choose(schedule, ("constant", "cosine"), "schedule")
+        self.accuracy = HomographyMAA()
+        self.precisions: dict[tuple[str, str], float] = {}
+
+    def forward(self, batch: Batch) -> Tensor:
+        """(B, N) scores for a collated batch, without gradients."""
+        return score_batch(self.network, batch)
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The mean of each active loss, unweighted. The network's own come last."""
+        output, targets = run_filter(self.network, batch), Targets.of(batch)
+        terms = {}
+        if self.loss_weights["classification"]:
+            terms["classification"] = losses.classification_loss(output, targets)
+        if self.loss_weights["geometric"] and self.global_step >= self.geometric_start:
+            terms["geometric"] = losses.geometric_loss(output, targets)
+        if self.loss_weights["ransac"]:
+            # From the step, so that a resumed run draws what the killed one would have.
+            seed = hash((torch.initial_seed(), self.global_step, self.global_rank))
+            terms["ransac"] = losses.ransac_loss(output, targets, self.ransac, seed)
+        if callable(own := getattr(self.network, "losses", None)):
+            terms |= {f"own/{name}": value for name, value in own(output, targets).items()}
+        return {name: value.mean() for name, value in terms.items()}
+
+    def training_step(self, batch: Batch) -> Tensor:
+        terms = self.losses(batch)
+        loss = torch.stack([self.loss_weights.get(name, 1) * x for name, x in terms.items()]).sum()
+        logged = {f"train/{name}": value for name, value in {"loss": loss, **terms}.items()}
+        self.log_dict(logged, batch_size=len(batch["mask"]))
+        if self.trainer.world_size > 1:
+            # DDP waits for a gradient of every parameter, also of those that no loss reaches.
+            loss = loss + 0 * torch.cat([each.flatten()[:1] for each in self.parameters()]).sum()
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """A step whose gradient is not finite contributes none. The device is not synchronised."""
+        gradients = [each.grad for each in self.parameters() if each.grad is not None]
+        broken = ~torch.nn.utils.get_total_norm(gradients).isfinite()
+        for gradient in gradients:
+            gradient.masked_fill_(broken, 0)
+
+    def validation_step(self, batch: Batch) -> dict[str, Any]:
+        scores, head = self(batch), head_of(self.network)
+        matches, mask = batch["matches"], batch["mask"]
+        result = estimate(matches, mask, scores, **asdict(head))
+        self.accuracy.update(result.H, result.success, batch)
+        cases = zip(batch["scene"], batch["name"], strict=True)
+        precisions = average_precision(scores, batch["inliers"], mask).tolist()
+        self.precisions.update(zip(cases, precisions, strict=True))
+        return {"H": result.H, "inliers": result.inliers}
+
+    def on_validation_epoch_end(self) -> None:
+        by_rank: list[Any] = [self.precisions] * self.trainer.world_size
+        if self.trainer.world_size > 1:
+            distributed.all_gather_object(by_rank, self.precisions)
+        precisions = {case: value for part in by_rank for case, value in part.items()}
+        accuracy = self.accuracy.compute()
+        figures = {
+            f"val/{name}": accuracy[name].item() for name in ("pose_maa", "reprojection_maa")
+        }
+        figures[MONITOR] = torch.tensor([*figures.values()]).nanmean().item()
+        figures["val/average_precision"] = torch.tensor([*precisions.values()]).nanmean().item()
+        # Every rank holds the same figures, which Lightning cannot know.
+        self.log_dict(figures, sync_dist=True, reduce_fx="max")
+        self.accuracy.reset()
+        self.precisions = {}
+
+    def configure_optimizers(self) -> Any:
+        optimizer = AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
+        steps = self.trainer.max_steps
+        if self.schedule == "constant" or steps < 1:
+            return optimizer
+        warm_up = min(1000, steps // 20) + 1
+
+        def share(step: int) -> float:
+            return min(1, (step + 1) / warm_up) * (1 + math.cos(math.pi * step / steps)) / 2
+
+        scheduler = {"scheduler": LambdaLR(optimizer, share), "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[RECORD_KEY] = describe(self.network, self.filter_name, self.options)
+
+    def save_weights(self, path: PathLike) -> None:
+        """Write the network alone, as safetensors that `load_filter` reads."""
+        save_filter(path, self.network, self.filter_name, self.options)

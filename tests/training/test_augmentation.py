@@ -1,0 +1,87 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch._subclasses import FakeTensorMode
+
+from hebtorch import InputError, collate
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.geometry import transfer, transfer_error
+from hebtorch.metrics import pair_errors
+from hebtorch.training.augmentation import Augmentation, swap_images, warp_image
+
+STRONG = Augmentation(None, rotation=180, scale=1, stretch=0.5, perspective=0.3)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    return collate(
+        [make_case(seed, matches=80 + 40 * seed, inliers=30, noise=0) for seed in (0, 1)]
+    )
+
+
+def plane_errors(batch):
+    return transfer_error(batch["H"], batch["matches"][..., :2], batch["matches"][..., 2:4])
+
+
+@given(seed=st.integers())
+def test_the_truth_stays_true(batch, seed):
+    before = batch["matches"].clone()
+    changed = STRONG(batch, seed)
+    assert torch.equal(batch["matches"], before)
+    assert not torch.equal(changed["matches"], before)
+    assert plane_errors(changed)[changed["inliers"]].median() < 0.01
+    errors = pair_errors(changed["H"], torch.ones(2, dtype=torch.bool), changed)
+    assert errors["angular_pose_deg"].max() < 0.01
+    assert not changed["matches"][~changed["mask"]].any()
+    sizes = torch.cat([changed["size1"], changed["size2"]], -1)[:, None]
+    inside = (changed["matches"][..., :4] >= -1) & (changed["matches"][..., :4] <= sizes + 1)
+    assert inside.all()
+
+
+def test_angles_and_sizes_follow_the_warp(batch):
+    warp = torch.tensor([[0.2, -1.5, 0], [0.9, 0.4, 0], [2e-4, 1e-4, 1]], dtype=torch.float64)
+    before, after = batch["matches"][0, 0].double(), warp_image(batch, 2, warp.expand(2, 3, 3))
+    after = after["matches"][0, 0].double()
+    jacobian = torch.func.jacrev(lambda point: transfer(warp, point[None])[0])(before[2:4])
+    gradient = torch.stack([before[5].deg2rad().cos(), before[5].deg2rad().sin()])
+    x, y = jacobian.inverse().T @ gradient
+    assert after[5].item() == pytest.approx(math.degrees(math.atan2(y, x)) % 360, abs=1e-3)
+    assert (after[7] / before[7]).item() == pytest.approx(jacobian.det().sqrt().item(), rel=1e-5)
+    assert torch.equal(after[[0, 1, 4, 6, 8]], before[[0, 1, 4, 6, 8]])
+
+
+def test_swapping_changes_only_the_chosen_pairs_and_undoes_itself(batch):
+    chosen = torch.tensor([True, False])
+    once = swap_images(batch, chosen)
+    assert torch.equal(once["matches"][0, :, [2, 3, 5, 7]], batch["matches"][0, :, [0, 1, 4, 6]])
+    assert torch.equal(once["matches"][1], batch["matches"][1])
+    for key in ("matches", "pose", "K1", "size2"):
+        torch.testing.assert_close(swap_images(once, chosen)[key], batch[key])
+
+
+def test_subsampling_keeps_real_rows_with_their_labels(batch):
+    fewer = Augmentation(100, 0, 0, 0, 0, 0, 0)(batch, seed=0)
+    assert fewer["mask"].sum(1).tolist() == [batch["mask"][0].sum(), 100]
+    assert fewer["inliers"][0].sum() == batch["inliers"][0].sum()
+    assert plane_errors(fewer)[fewer["inliers"]].max() < 2.01
+    assert len(fewer["matches"][1].unique(dim=0)) == 100
+
+
+def test_seeds(batch):
+    assert torch.equal(STRONG(batch, 1)["matches"], STRONG(batch, 1)["matches"])
+    assert not torch.equal(STRONG(batch, 1)["matches"], STRONG(batch, 2)["matches"])
+
+
+def test_it_stays_on_the_device_and_reads_no_value(batch):
+    moved = {key: value.to("meta") for key, value in batch.items() if torch.is_tensor(value)}
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert all(value.is_meta for value in Augmentation(50)(moved, 0).values())
+
+
+@pytest.mark.parametrize("options", [{"swap": 2}, {"perspective": 0.9}, {"max_matches": 0}])
+def test_bad_options(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        Augmentation(**options)

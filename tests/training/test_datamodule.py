@@ -1,0 +1,70 @@
+from itertools import islice
+from types import SimpleNamespace
+
+import pytest
+
+from hebtorch import InputError
+from hebtorch.training.datamodule import FilterData
+
+
+def prepared(*arguments, **options):
+    data = FilterData(*arguments, **options)
+    data.setup()
+    return data
+
+
+def images(data, indices):
+    keys = (data.keys[index] for index in indices)
+    return {(key.scene, image) for key in keys for image in key.images}
+
+
+def test_the_default_split_shares_no_image_and_is_seeded_and_capped(facades):
+    data = prepared(str(facades), validation_cases=20)
+    assert len(data.validation) == 20
+    assert len(data.train) > 500
+    assert not images(data, data.train) & images(data, data.validation)
+    item = data.cases[data.validation[0]]
+    assert (item["image1"], item["image2"]) == data.keys[data.validation[0]].images
+    assert list(prepared(str(facades), validation_cases=20).validation) == list(data.validation)
+    other = prepared(str(facades), validation_cases=20, seed=1)
+    assert list(other.validation) != list(data.validation)
+
+
+@pytest.mark.parametrize("held_out", [None, ["sacre*"]])
+def test_what_is_held_out_leaves_every_root(facades, held_out):
+    data = prepared([str(facades), str(facades / "train")], validation_scenes=held_out)
+    assert not images(data, data.train) & images(data, data.validation)
+    assert {data.keys[index].root for index in data.train} == {0, 1}
+    assert {data.keys[index].root for index in data.validation} == {0}
+
+
+def test_scenes_are_chosen_by_name(facades):
+    data = prepared(str(facades), scenes="castle, Entry", validation_scenes="Kyiv")
+    assert {data.keys[index].scene for index in data.train} == {"Castle", "Entry"}
+    assert {data.keys[index].scene for index in data.validation} == {"Kyiv"}
+
+
+@pytest.mark.parametrize(
+    ("folder", "options", "message"),
+    [
+        ("", {"validation_scenes": "Graz"}, "no train scene 'Graz'"),
+        ("test", {}, "test"),
+        ("", {"validation_scenes": "Kiyv"}, "Did you mean 'Kyiv'"),
+        ("", {"validation_scenes": "*"}, "0 cases for training"),
+        ("", {"batch_size": 0}, "batch_size"),
+    ],
+)
+def test_test_scenes_and_bad_options_are_refused(facades, folder, options, message):
+    with pytest.raises(InputError, match=message):
+        prepared(str(facades / folder), **options)
+
+
+def test_the_stream_covers_the_cases_and_can_be_entered_at_any_step(facades):
+    data = prepared(str(facades), scenes="Kyiv", validation_scenes="Entry", batch_size=16)
+    stream = list(islice(data.train_dataloader().batch_sampler, 30))
+    per_pass = -(-len(data.train) // 16)
+    assert sorted(index for batch in stream[:per_pass] for index in batch) == list(data.train)
+    assert stream[:per_pass] != stream[per_pass : 2 * per_pass]
+    strategy = SimpleNamespace(root_device=SimpleNamespace(type="cpu"))
+    data.trainer = SimpleNamespace(global_step=11, accumulate_grad_batches=2, strategy=strategy)
+    assert list(islice(data.train_dataloader().batch_sampler, 8)) == stream[22:]
