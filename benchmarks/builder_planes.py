@@ -10,7 +10,7 @@ import time
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hebtorch.builder.planes import TOLERANCE_PER_DEPTH, default_min_points, find_planes
+from hebtorch.builder.planes import TOLERANCE_PER_DEPTH, default_min_points, planes_in_cloud
 
 PLANES, DEPTH = 12, 20.0
 TOLERANCE = TOLERANCE_PER_DEPTH * DEPTH
@@ -32,7 +32,7 @@ def make_cloud(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.nda
 def main(count: int) -> bool:
     points, normals, centres = make_cloud(count, np.random.default_rng(0))
     start = time.perf_counter()
-    planes, _ = find_planes(points, TOLERANCE, default_min_points(len(points)))
+    planes, _ = planes_in_cloud(points, TOLERANCE, default_min_points(len(points)))
     seconds = time.perf_counter() - start
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     angles = np.degrees(np.arccos(np.abs(normals @ planes[:, :3].T).clip(max=1)))

@@ -8,7 +8,7 @@ from typing import Any
 from hebtorch.benchmark.tuning import ITERATIONS, grid_points
 from hebtorch.estimators import methods
 from hebtorch.estimators.methods import Method
-from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.estimators.settings import fields_of
 from hebtorch.evaluation.filtering import Filtering, choose_filter
 from hebtorch.ransac.options import Options
@@ -21,12 +21,12 @@ VERSION = 1
 _SHARED: dict[str, Any] = {"iterations": [10, 100, 1000, 10000], "tuning_cases": None, "grid": {}}
 _TOP = ("version", "seed", "subsample", "threads", "methods", *_SHARED)
 _TEXTS = ("name", "estimator", "filter", "checkpoint", "scores", "homographies")
-_ENTRY = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
+_OF_A_METHOD = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
 _OUR_SEEDS = 5
 
 
 @dataclass(frozen=True)
-class Entry:
+class Contender:
     """One row of the report. ``points`` is its grid, led by the untuned method."""
 
     label: str
@@ -45,7 +45,7 @@ class Entry:
 class Recipe:
     """``skipped`` names the optional methods whose library is missing, with its install line."""
 
-    entries: list[Entry]
+    contenders: list[Contender]
     skipped: dict[str, str]
     seed: int
     subsample: int | None
@@ -60,25 +60,32 @@ def read_recipe(path: PathLike) -> Recipe:
     if not isinstance(listed, list) or not listed:
         raise InputError(f"{path} lists no methods. Add 'methods:' with lines like '- hebtorch'.")
     shared = {key: content.get(key, default) for key, default in _SHARED.items()}
-    entries: dict[str, Entry] = {}
+    contenders: dict[str, Contender] = {}
     skipped = {}
     for number, given in enumerate(listed, 1):
         place = f"{path}, method {number}"
-        own = fields_of({"estimator": given} if isinstance(given, str) else given, _ENTRY, place)
+        own = fields_of(
+            {"estimator": given} if isinstance(given, str) else given, _OF_A_METHOD, place
+        )
         try:
             if (reason := _reason_to_skip(own)) is not None:
                 skipped[own.get("name", own["estimator"])] = reason
                 continue
-            entry = _entry(shared, own, Path(path).expanduser().parent)
+            contender = _contender(shared, own, Path(path).expanduser().parent)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        if entries.setdefault(entry.label, entry) is not entry or entry.label == methods.ORACLE:
-            raise InputError(f"{place}: there is a row {entry.label} already. Give it a 'name'.")
-    if not entries:
+        if (
+            contenders.setdefault(contender.label, contender) is not contender
+            or contender.label == methods.ORACLE
+        ):
+            raise InputError(
+                f"{place}: there is a row {contender.label} already. Give it a 'name'."
+            )
+    if not contenders:
         raise InputError(f"No method of {path} can run. {' '.join(skipped.values())}")
     subsample = content.get("subsample")
     return Recipe(
-        list(entries.values()),
+        list(contenders.values()),
         skipped,
         _whole(content.get("seed", 0), f"{path}: seed", 0),
         None if subsample is None else _whole(subsample, f"{path}: subsample", 1),
@@ -115,7 +122,7 @@ def _reason_to_skip(own: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> Entry:
+def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> Contender:
     """Files are named relative to the recipe's ``folder``."""
     checkpoint, scores, homographies = (
         folder / Path(own[key]).expanduser() if key in own else None
@@ -126,7 +133,7 @@ def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> E
         if own.keys() - {"name", "homographies", "options"} or options.keys() - {"threshold"}:
             raise InputError("Stored homographies take only a name and a threshold option.")
         method = methods.stored(homographies, options.get("threshold"))
-        return Entry(own.get("name", homographies.stem), [method], None, [1], 1, 0)
+        return Contender(own.get("name", homographies.stem), [method], None, [1], 1, 0)
     name = methods.canonical_name(own.get("estimator", "hebtorch"))
     if name == methods.ORACLE:
         raise InputError("The oracle is always reported. Remove it from the list.")
@@ -145,7 +152,7 @@ def _entry(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) -> E
     points = grid_points(name, options, head, {key: _as_list(axis) for key, axis in grid.items()})
     Options(max_iterations=iterations[-1])  # Refuses a count beyond the limit.
     cases = settings["tuning_cases"]
-    return Entry(
+    return Contender(
         own.get("name") or label_of(name, filtering.name if filtering else None),
         [point.changed(max_iterations=min(ITERATIONS, iterations[-1])) for point in points],
         filtering,

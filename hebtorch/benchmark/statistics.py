@@ -19,11 +19,11 @@ def subsample(scenes: np.ndarray, count: int | None, seed: int) -> np.ndarray:
     if count is not None and count < 1:
         raise InputError(f"Cannot take a subsample of {count} cases. Give a positive number.")
     order = np.random.default_rng(seed % 2**64).permutation(len(scenes))
-    turn = np.empty(len(order), int)
+    place = np.empty(len(order), int)
     for scene in np.unique(scenes):
         members = scenes[order] == scene
-        turn[members] = np.arange(members.sum())
-    return order[np.argsort(turn, kind="stable")][:count]
+        place[members] = np.arange(members.sum())
+    return order[np.argsort(place, kind="stable")][:count]
 
 
 def scene_mean(values: np.ndarray, scenes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.benchmark.recipe import Entry, Recipe
+from hebtorch.benchmark.recipe import Contender, Recipe
 from hebtorch.benchmark.report import FILES
 from hebtorch.benchmark.report.saved import Saved
 from hebtorch.benchmark.statistics import scene_numbers, subsample
@@ -15,7 +15,7 @@ from hebtorch.benchmark.tuning import Search, hit_rates, tune, tuned_on
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.given import StoredHomographies
 from hebtorch.estimators.methods import ORACLE, ORACLE_METHOD, STORED, Method, settle
-from hebtorch.estimators.settings import Settings, write_settings
+from hebtorch.estimators.settings import TunedSettings, write_settings
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.journal import Journal, fingerprint
 from hebtorch.evaluation.loop import Evaluator
@@ -25,69 +25,80 @@ _WORST_CASES = 4
 _DRAWN = ("matches", "inliers", "H", "size1", "size2")
 
 
-def _groups(entries: list[Entry]) -> Iterator[tuple[str, Filtering | None, list[Entry]]]:
-    """Entries that share a filter run together, so that it scores each case once."""
-    for filtering in dict.fromkeys(entry.filtering for entry in entries):
-        members = [entry for entry in entries if entry.filtering == filtering]
-        for group in [members] if filtering else [[entry] for entry in members]:
-            yield ", ".join(entry.label for entry in group), filtering, group
+def _groups(contenders: list[Contender]) -> Iterator[tuple[str, Filtering | None, list[Contender]]]:
+    """Contenders that share a filter run together, so that it scores each case once."""
+    for filtering in dict.fromkeys(contender.filtering for contender in contenders):
+        members = [contender for contender in contenders if contender.filtering == filtering]
+        for group in [members] if filtering else [[contender] for contender in members]:
+            yield ", ".join(contender.label for contender in group), filtering, group
 
 
-def tune_recipe(evaluator: Evaluator, recipe: Recipe) -> tuple[Settings, dict[str, Any]]:
+def tune_recipe(evaluator: Evaluator, recipe: Recipe) -> tuple[TunedSettings, dict[str, Any]]:
     """The frozen settings by label, and what they were tuned on."""
     settings, counts = {}, {}
-    for label, filtering, group in _groups([entry for entry in recipe.entries if entry.is_tuned]):
-        searches = [Search(entry.points, entry.tuning_cases) for entry in group]
+    for label, filtering, group in _groups(
+        [contender for contender in recipe.contenders if contender.is_tuned]
+    ):
+        searches = [Search(contender.points, contender.tuning_cases) for contender in group]
         tune(evaluator, searches, filtering, f"Tuning {label}", recipe.seed)
-        for entry, search in zip(group, searches, strict=True):
-            settings[entry.label], counts[entry.label] = search.frozen, search.trials[0].cases
+        for contender, search in zip(group, searches, strict=True):
+            settings[contender.label], counts[contender.label] = (
+                search.frozen,
+                search.trials[0].cases,
+            )
     return settings, tuned_on(evaluator.data, recipe.seed) | {"cases": counts}
 
 
-def _frozen(entry: Entry, settings: Settings) -> Method:
-    method = entry.points[0]
-    if entry.label not in settings or method.estimator == STORED:
+def _frozen(contender: Contender, settings: TunedSettings) -> Method:
+    method = contender.points[0]
+    if contender.label not in settings or method.estimator == STORED:
         return method
-    head = entry.filtering.head if entry.filtering else None
-    return settle(method.estimator, {**method.options, **settings[entry.label]}, head)
+    head = contender.filtering.head if contender.filtering else None
+    return settle(method.estimator, {**method.options, **settings[contender.label]}, head)
 
 
-def _runs(entry: Entry, method: Method, first_seed: int) -> list[list[Method]]:
+def _runs(contender: Contender, method: Method, first_seed: int) -> list[list[Method]]:
     """By iteration limit, then by seed."""
-    seeds = range(first_seed, first_seed + (entry.seeds if "seed" in method.options else 1))
+    seeds = range(first_seed, first_seed + (contender.seeds if "seed" in method.options else 1))
     return [
         [method.changed(max_iterations=limit, seed=seed) for seed in seeds]
-        for limit in entry.iterations
+        for limit in contender.iterations
     ]
 
 
 def sweep(
-    evaluator: Evaluator, recipe: Recipe, settings: Settings, tuning: Mapping[str, Any], out: Path
+    evaluator: Evaluator,
+    recipe: Recipe,
+    settings: TunedSettings,
+    tuning: Mapping[str, Any],
+    out: Path,
 ) -> None:
-    """Run every entry under its frozen settings, and save all that the report needs in ``out``."""
+    """Run every contender under its frozen settings, and save all that the report needs in ``out``."""
     data = evaluator.data
     scenes = scene_numbers(data)
     cases = np.sort(subsample(scenes, recipe.subsample, recipe.seed))
-    entries = [*recipe.entries, Entry(ORACLE, [ORACLE_METHOD], None, [1], 1, 0)]
-    runs = {e.label: _runs(e, _frozen(e, settings), recipe.seed) for e in entries}
-    for label, filtering, group in _groups(entries):
-        methods = [run for entry in group for point in runs[entry.label] for run in point]
+    contenders = [*recipe.contenders, Contender(ORACLE, [ORACLE_METHOD], None, [1], 1, 0)]
+    runs = {e.label: _runs(e, _frozen(e, settings), recipe.seed) for e in contenders}
+    for label, filtering, group in _groups(contenders):
+        methods = [run for contender in group for point in runs[contender.label] for run in point]
         evaluator.run([(method, cases) for method in methods], filtering, f"Testing {label}")
 
     rows, hits, keys = [], [], []
-    for entry in entries:
-        journals = [[evaluator.journal(m, entry.filtering) for m in p] for p in runs[entry.label]]
-        keys.append([entry.label, [journal.key for journal in itertools.chain(*journals)]])
-        rows.append(_row(evaluator, entry, runs[entry.label][-1][0], journals, cases))
+    for contender in contenders:
+        journals = [
+            [evaluator.journal(m, contender.filtering) for m in p] for p in runs[contender.label]
+        ]
+        keys.append([contender.label, [journal.key for journal in itertools.chain(*journals)]])
+        rows.append(_row(evaluator, contender, runs[contender.label][-1][0], journals, cases))
         hits.append(np.mean([hit_rates(journal.read(cases)) for journal in journals[-1]], 0))
-    first = evaluator.journal(runs[entries[0].label][-1][0], entries[0].filtering).read(cases)
+    first = evaluator.journal(runs[contenders[0].label][-1][0], contenders[0].filtering).read(cases)
     worst, drawn = _worst_cases(first, data, scenes[cases])
     summary = {
         "fingerprint": fingerprint(keys, recipe.subsample, recipe.seed, tuning),
         "data": describe_data(data) | {"cases": len(cases), "of": len(data), "seed": recipe.seed},
         "tuning": tuning,
         "skipped": recipe.skipped,
-        "versions": versions([entry.points[0] for entry in entries]),
+        "versions": versions([contender.points[0] for contender in contenders]),
         "rows": rows,
         "worst": worst,
     }
@@ -105,23 +116,27 @@ def sweep(
 
 
 def check_stored(recipe: Recipe, data: Cases) -> None:
-    for entry in recipe.entries:
-        if entry.points[0].estimator == STORED:
-            StoredHomographies(**entry.points[0].options).check(data.ids)
+    for contender in recipe.contenders:
+        if contender.points[0].estimator == STORED:
+            StoredHomographies(**contender.points[0].options).check(data.ids)
 
 
 def _row(
-    evaluator: Evaluator, entry: Entry, method: Method, journals: list[list[Journal]], cases: Any
+    evaluator: Evaluator,
+    contender: Contender,
+    method: Method,
+    journals: list[list[Journal]],
+    cases: Any,
 ) -> dict[str, Any]:
     has_limit = "max_iterations" in method.options
     points = [
         {"iterations": limit if has_limit else None}
         | _mean([figures_of(journal.read(cases), evaluator.data) for journal in seeds])
-        for limit, seeds in zip(entry.iterations, journals, strict=True)
+        for limit, seeds in zip(contender.iterations, journals, strict=True)
     ]
-    source = entry.filtering
+    source = contender.filtering
     return {
-        "label": entry.label,
+        "label": contender.label,
         "estimator": method.estimator,
         "filter": source and source.description | evaluator.batched_timing("the filter"),
         "options": {k: v for k, v in method.options.items() if k not in ("max_iterations", "seed")},

@@ -17,7 +17,7 @@ import numpy as np
 from hebtorch.benchmark.statistics import bootstrap, scene_mean, scene_numbers, subsample
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.methods import ORACLE, STORED, Method, settle
-from hebtorch.estimators.peers.catalogue import HEAD, PEERS
+from hebtorch.estimators.peers.registry import HEAD, PEERS
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.loop import Evaluator
 from hebtorch.evaluation.results import errors_of

@@ -87,7 +87,7 @@ def build(
     if distances is not None:
         metric = measure_scale(distances, source)
 
-    found, labels = _find_planes(source, options)
+    found, labels = _planes_of(source, options)
     scene = plane_file.PlanarScene(source, found, labels, np.zeros(len(found), int), metric.value)
     views = make_views(source.photos, options)
     chosen, pair_funnel = _choose_pairs(views, scene, options)
@@ -109,12 +109,12 @@ def build(
     return Built(writer.path, folder, scene, metric, (pair_funnel, case_funnel))
 
 
-def _find_planes(model: Reconstruction, options: BuildOptions) -> tuple[np.ndarray, np.ndarray]:
+def _planes_of(model: Reconstruction, options: BuildOptions) -> tuple[np.ndarray, np.ndarray]:
     tolerance = options.plane_tolerance or planes.TOLERANCE_PER_DEPTH * model.median_depth()
     min_points = options.min_plane_points or planes.default_min_points(len(model.points))
     rule = f"{min_points:,} of the {len(model.points):,} points within {tolerance:.3g} units"
     say(f"Looking for planes with {rule}")
-    found, labels = planes.find_planes(model.points, tolerance, min_points, options.seed)
+    found, labels = planes.planes_in_cloud(model.points, tolerance, min_points, options.seed)
     if not len(found):
         raise InputError(
             f"The scene has no plane with {rule} that stands out from the points around it. "

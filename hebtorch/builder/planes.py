@@ -26,7 +26,7 @@ def default_min_points(count: int) -> int:
     return max(_FEWEST_POINTS, math.ceil(MIN_SHARE * count))
 
 
-def find_planes(
+def planes_in_cloud(
     points: np.ndarray, tolerance: float, min_points: int, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the planes with at least ``min_points`` of the (N, 3) points within ``tolerance``.

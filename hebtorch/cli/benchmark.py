@@ -76,9 +76,11 @@ def _measure(args: argparse.Namespace, out: Path) -> None:
         "source": f"from {args.settings}" if args.settings else "the defaults"
     }
     if args.settings:
-        if lacking := [e.label for e in recipe.entries if e.is_tuned and e.label not in settings]:
+        if lacking := [
+            e.label for e in recipe.contenders if e.is_tuned and e.label not in settings
+        ]:
             say(f"{args.settings} lacks {', '.join(lacking)}, which keep their defaults.")
-    elif any(entry.is_tuned for entry in recipe.entries):
+    elif any(contender.is_tuned for contender in recipe.contenders):
         train = open_dataset(root, "train", None, args.config_path)
         # Tuning takes no times, so it may use every core.
         unhurried = dataclasses.replace(hardware, threads=max(hardware.workers, 1))

@@ -29,7 +29,7 @@ OFFICIAL_SCALES = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedScene:
     """A listed scene. ``scale`` is in metres per reconstruction unit, NaN if unknown."""
 
     name: str
@@ -37,10 +37,12 @@ class Entry:
     scale: float
 
 
-Catalogue = dict[str, list[Entry]]
+Catalogue = dict[str, list[ListedScene]]
 
 OFFICIAL: Catalogue = {
-    split: [Entry(name, f"updated_{name}{FILE_ENDING}", scale) for name, scale in scales.items()]
+    split: [
+        ListedScene(name, f"updated_{name}{FILE_ENDING}", scale) for name, scale in scales.items()
+    ]
     for split, scales in OFFICIAL_SCALES.items()
 }
 
@@ -64,10 +66,10 @@ def _folded(mapping: dict[Any, Any]) -> dict[str, Any]:
     return {str(key).strip().casefold(): value for key, value in mapping.items()}
 
 
-def _read_section(rows: Any, place: str) -> list[Entry]:
+def _read_section(rows: Any, place: str) -> list[ListedScene]:
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise InputError(f"{place} must be a list of '- name:', 'filename:' and 'scale:' entries.")
-    entries: dict[str, Entry] = {}
+    entries: dict[str, ListedScene] = {}
     for number, row in enumerate(rows, 1):
         entry = _read_entry(_folded(row), f"{place}, entry {number}")
         if entries.setdefault(entry.name.casefold(), entry) is not entry:
@@ -75,7 +77,7 @@ def _read_section(rows: Any, place: str) -> list[Entry]:
     return list(entries.values())
 
 
-def _read_entry(row: dict[str, Any], place: str) -> Entry:
+def _read_entry(row: dict[str, Any], place: str) -> ListedScene:
     known = ("name", "filename", "scale")
     for key in row:
         if key not in known and (hint := suggestion(key, set(known) - set(row))):
@@ -85,7 +87,7 @@ def _read_entry(row: dict[str, Any], place: str) -> Entry:
         raise InputError(f"{place} has no name. Add 'name: <scene>'.")
     name = str(name).strip()
     filename = str(row.get("filename") or name + FILE_ENDING).strip().replace("\\", "/")
-    return Entry(name, filename, checked_scale(row.get("scale"), place))
+    return ListedScene(name, filename, checked_scale(row.get("scale"), place))
 
 
 def checked_scale(value: Any, place: str) -> float:

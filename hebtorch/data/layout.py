@@ -12,7 +12,7 @@ from hebtorch.data.catalogue import (
     OFFICIAL_SCALES,
     SECTIONS,
     Catalogue,
-    Entry,
+    ListedScene,
     read_catalogue,
     scene_name,
 )
@@ -196,7 +196,7 @@ class Layout:
                 scenes.setdefault(name.casefold(), Scene(name, file, scale, split))
         return sorted(scenes.values(), key=lambda scene: scene.name)
 
-    def _file_of(self, entry: Entry, files: list[Path], split: str) -> Path | None:
+    def _file_of(self, entry: ListedScene, files: list[Path], split: str) -> Path | None:
         if not self._config:
             # Without a configuration, the folder that a file lies in decides its split.
             homes = dict(self._files)
@@ -210,7 +210,7 @@ def _is_updated(file: Path) -> bool:
     return file.name.casefold().startswith("updated_")
 
 
-def _matches(entry: Entry, file: Path) -> bool:
+def _matches(entry: ListedScene, file: Path) -> bool:
     return scene_name(file).casefold() == scene_name(Path(entry.filename)).casefold()
 
 

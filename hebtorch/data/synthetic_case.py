@@ -24,7 +24,7 @@ _ATTEMPTS = 200
 
 
 @dataclass(frozen=True)
-class Pair:
+class SyntheticPair:
     """Two cameras, their (N, 9) matches, and each plane's (3, 3) homography."""
 
     K1: np.ndarray
@@ -80,7 +80,7 @@ def make_pair(
     matches: int | None = None,
     inliers: int | None = None,
     noise: float = 1.0,
-) -> Pair:
+) -> SyntheticPair:
     """An image pair; the arguments are those of ``make_case``."""
     kind = choose(kind, KINDS, "kind of scene")
     total = int(rng.lognormal(7.55, 0.17)) if matches is None else matches
@@ -117,7 +117,9 @@ def make_pair(
             wrong = _wrong_matches(rng, total - counts[0] - relief, size1, size2)
             rows = rng.permutation(np.concatenate([*right, wrong]))
             rows = rows.astype(np.float32).astype(np.float64)
-            return Pair(K1, K2, size1, size2, pose, rows, _homographies(K1, K2, pose, planes))
+            return SyntheticPair(
+                K1, K2, size1, size2, pose, rows, _homographies(K1, K2, pose, planes)
+            )
     raise RuntimeError("No pair of views overlapped.")
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hebtorch.estimators.methods import OURS, Method, settle
-from hebtorch.estimators.peers.catalogue import PEERS, Call
+from hebtorch.estimators.peers.registry import PEERS, Call
 from hebtorch.estimators.plug_in import PlugIn, PlugInCall
 from hebtorch.estimators.workers import Fault, Job, Workers, attempt
 from hebtorch.filters.interface import Head

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hebtorch import ransac
-from hebtorch.estimators.peers.catalogue import CUTS, HEAD, PEERS
+from hebtorch.estimators.peers.registry import CUTS, HEAD, PEERS
 from hebtorch.estimators.settings import read_settings, shipped_settings
 from hebtorch.filters.interface import Head
 from hebtorch.ransac.api import BACKENDS

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.estimators.peers.catalogue import CUTS
+from hebtorch.estimators.peers.registry import CUTS
 from hebtorch.filters.interface import Head
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns

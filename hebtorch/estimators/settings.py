@@ -11,7 +11,7 @@ from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, check_version, read_yaml, write_text
 
 VERSION = 1
-Settings = dict[str, dict[str, Any]]
+TunedSettings = dict[str, dict[str, Any]]
 
 
 def fields_of(content: Any, known: Mapping[str, Any] | tuple[str, ...], place: str) -> dict:
@@ -24,7 +24,7 @@ def fields_of(content: Any, known: Mapping[str, Any] | tuple[str, ...], place: s
         raise InputError(f"{place}: {error}") from None
 
 
-def read_settings(path: PathLike) -> Settings:
+def read_settings(path: PathLike) -> TunedSettings:
     """Options by method: ``estimator`` or ``estimator+filter``."""
     content = fields_of(read_yaml(path), ("version", "tuned_on", "settings"), str(path))
     check_version(content.get("version"), VERSION, path)
@@ -34,11 +34,11 @@ def read_settings(path: PathLike) -> Settings:
     return {str(method): options for method, options in settings.items()}
 
 
-def write_settings(path: PathLike, settings: Settings, tuned_on: Mapping[str, Any]) -> None:
+def write_settings(path: PathLike, settings: TunedSettings, tuned_on: Mapping[str, Any]) -> None:
     content = {"version": VERSION, "tuned_on": dict(tuned_on), "settings": settings}
     write_text(path, yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=100))
 
 
 @functools.cache
-def shipped_settings() -> Settings:
+def shipped_settings() -> TunedSettings:
     return read_settings(Path(__file__).with_name("tuned.yaml"))

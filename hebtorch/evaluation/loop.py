@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from hebtorch import __version__
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.methods import ORACLE, Method, file_stamp
-from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.estimators.workers import Workers
 from hebtorch.evaluation.batches import Batches
 from hebtorch.evaluation.filtering import PRECOMPUTED, Filtering, on_device

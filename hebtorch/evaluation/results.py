@@ -12,7 +12,7 @@ from hebtorch import __version__
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.given import write_homographies
 from hebtorch.estimators.methods import ORACLE_METHOD, Method, version_of
-from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.journal import CRASHED, HUNG
 from hebtorch.evaluation.loop import Evaluator

@@ -171,8 +171,8 @@ class CLNet(Network):
     def side_channels(self, matches: Tensor) -> list[Tensor]:
         if self.pruning:
             return []
-        ratio, (size1, size2) = column(matches, columns.SNN), keypoint_sizes(matches)
-        return [ratio, size2 / size1, (turn_in_degrees(matches) % 180).deg2rad()]
+        ratio, (diameter1, diameter2) = column(matches, columns.SNN), keypoint_sizes(matches)
+        return [ratio, diameter2 / diameter1, (turn_in_degrees(matches) % 180).deg2rad()]
 
     def score(self, inputs: Inputs) -> FilterOutput:
         _, *logits = self.first(inputs.channels(), inputs.rows)

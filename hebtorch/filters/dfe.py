@@ -95,8 +95,8 @@ class DFE(Network):
         self.later = Weigher(6 + side, self.extra_width)
 
     def side_channels(self, matches: Tensor) -> list[Tensor]:
-        ratio, (size1, size2) = column(matches, columns.SNN), keypoint_sizes(matches)
-        channels = [ratio, (size2 - size1).abs(), turn_in_degrees(matches).abs(), ratio]
+        ratio, (diameter1, diameter2) = column(matches, columns.SNN), keypoint_sizes(matches)
+        channels = [ratio, (diameter2 - diameter1).abs(), turn_in_degrees(matches).abs(), ratio]
         return [
             each / each.amax(-1, keepdim=True).clamp(min=1e-9) for each in channels[: self.side]
         ]

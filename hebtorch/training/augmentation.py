@@ -95,10 +95,10 @@ def take_rows(batch: Batch, rows: Tensor) -> dict[str, Any]:
 
 def swap_images(batch: Batch, chosen: Tensor) -> dict[str, Any]:
     """Exchange the images of the (B,) chosen pairs. Ratios and names stay as they were."""
-    x1, y1, x2, y2, angle1, angle2, size1, size2, ratio = batch["matches"].unbind(-1)
+    x1, y1, x2, y2, angle1, angle2, diameter1, diameter2, ratio = batch["matches"].unbind(-1)
     rotation, translation = batch["pose"].split(3, -1)
     swapped = {
-        "matches": torch.stack([x2, y2, x1, y1, angle2, angle1, size2, size1, ratio], -1),
+        "matches": torch.stack([x2, y2, x1, y1, angle2, angle1, diameter2, diameter1, ratio], -1),
         "H": unit_norm(adjugate(batch["H"])),
         "pose": torch.cat([rotation.mT, -rotation.mT @ translation], -1),
         **{

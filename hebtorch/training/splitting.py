@@ -67,13 +67,13 @@ def split_by_images(
     train: list[int] = []
     validation: list[int] = []
     for indices in by_scene.values():
-        turns: dict[str, int] = {}
-        for turn, index in enumerate(random.permutation(indices)):
+        places: dict[str, int] = {}
+        for place, index in enumerate(random.permutation(indices)):
             for image in cases[index].images:
-                turns.setdefault(image, turn)
-        both = np.array([[turns[image] for image in cases[index].images] for index in indices])
-        last_turn = np.sort(both.max(1))[math.ceil(share * len(indices)) - 1]
-        kept, held_out = both.min(1) > last_turn, both.max(1) <= last_turn
+                places.setdefault(image, place)
+        both = np.array([[places[image] for image in cases[index].images] for index in indices])
+        last_place = np.sort(both.max(1))[math.ceil(share * len(indices)) - 1]
+        kept, held_out = both.min(1) > last_place, both.max(1) <= last_place
         # A scene so small or so connected that nothing would be left is all for training.
         train += np.array(indices)[kept].tolist() if kept.any() else indices
         validation += np.array(indices)[held_out].tolist() if kept.any() else []

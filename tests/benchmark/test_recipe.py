@@ -5,7 +5,7 @@ import pytest
 
 from hebtorch import InputError
 from hebtorch.benchmark.recipe import read_recipe
-from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.estimators.settings import shipped_settings
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -22,14 +22,16 @@ def read(tmp_path):
 
 def test_the_paper_recipe_and_the_shipped_settings_cover_every_peer():
     recipe = read_recipe(CONFIGS / "paper.yaml")
-    assert {entry.label for entry in recipe.entries} | set(recipe.skipped) >= set(PEERS)
+    assert {contender.label for contender in recipe.contenders} | set(recipe.skipped) >= set(PEERS)
     assert set(shipped_settings()) >= {name for name in PEERS if "vsac" not in name}
 
 
 @pytest.mark.parametrize("name", ["paper", "quick"])
 def test_the_recipes_include_the_bundled_filter_and_five_seeds(name):
-    entries = {entry.label: entry for entry in read_recipe(CONFIGS / f"{name}.yaml").entries}
-    assert entries["hebtorch"].seeds == entries["hebtorch+hebnet"].seeds == 5
+    contenders = {
+        contender.label: contender for contender in read_recipe(CONFIGS / f"{name}.yaml").contenders
+    }
+    assert contenders["hebtorch"].seeds == contenders["hebtorch+hebnet"].seeds == 5
 
 
 def test_the_grid_is_joint_and_a_filter_replaces_the_snn_axis(read):
@@ -38,10 +40,10 @@ def test_the_grid_is_joint_and_a_filter_replaces_the_snn_axis(read):
         Methods:
           - OpenCV_RHO
           - {estimator: opencv_rho, filter: adalam, options: {threshold: 4}, iterations: 1e2}
-    """).entries
+    """).contenders
 
-    def values(entry, *keys):
-        return [tuple(point.options[key] for key in keys) for point in entry.points[1:]]
+    def values(contender, *keys):
+        return [tuple(point.options[key] for key in keys) for point in contender.points[1:]]
 
     assert values(plain, "threshold", "snn_threshold") == [(2, 0.6), (2, None), (5, 0.6), (5, None)]
     keys = "threshold", "snn_threshold", "score_threshold", "top_k", "max_iterations"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from hebtorch.builder.planes import find_planes
+from hebtorch.builder.planes import planes_in_cloud
 
 TOLERANCE = 0.04
 
@@ -18,7 +18,7 @@ def test_every_plane_is_found_in_as_much_clutter(unit, origin):
     frames, centres = Rotation.random(5, rng).as_matrix(), rng.uniform(-6, 6, (5, 3))
     parts = [patch(rng, n) @ R + c for n, R, c in zip(counts, frames, centres, strict=True)]
     points = np.concatenate([*parts, rng.uniform(-10, 10, (5000, 3))]) * unit + origin
-    planes, labels = find_planes(points, TOLERANCE * unit, 60)
+    planes, labels = planes_in_cloud(points, TOLERANCE * unit, 60)
     assert len(planes) == 5
     assert np.abs((planes[:, :3] * frames[:, 2]).sum(1)).min() > np.cos(np.radians(1))
     assert (labels[:5000] == np.repeat(range(5), counts)).mean() > 0.97
@@ -31,7 +31,7 @@ def test_planes_that_share_much_of_their_support_count_once(half_angle, count):
     rng = np.random.default_rng(0)
     tilts = Rotation.from_euler("x", [[half_angle], [-half_angle]], degrees=True).as_matrix()
     points = np.concatenate([patch(rng, 1000) * [1, 2, 0.3] @ tilt for tilt in tilts])
-    assert len(find_planes(points, TOLERANCE, 200)[0]) == count
+    assert len(planes_in_cloud(points, TOLERANCE, 200)[0]) == count
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,6 @@ def test_planes_that_share_much_of_their_support_count_once(half_angle, count):
     ids=["thick clutter", "empty", "one place", "not finite", "a line"],
 )
 def test_no_plane(points):
-    planes, labels = find_planes(points, TOLERANCE, 20)
+    planes, labels = planes_in_cloud(points, TOLERANCE, 20)
     assert planes.shape == (0, 4)
     assert labels.tolist() == [-1] * len(points)

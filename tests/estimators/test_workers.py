@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from hebtorch.estimators.peers.catalogue import Call
+from hebtorch.estimators.peers.registry import Call
 from hebtorch.estimators.workers import Fault, Workers
 
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hebtorch.benchmark.report.saved import METRICS, Saved, Standing
 from hebtorch.estimators.methods import OURS
-from hebtorch.estimators.peers.catalogue import PEERS
+from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.inspection.drawing import draw_case
 from hebtorch.support.formatting import conditions, is_known
 

@@ -1,7 +1,7 @@
 """One function per library: ``(library, pair, options, **variant)`` gives its H, or ``None``.
 
 Masks are never read. Their meaning differs between libraries, GC-RANSAC's is corrupt under
-NumPy 2, and ``catalogue.Call`` derives one from H and rejects the placeholders that mean failure.
+NumPy 2, and ``registry.Call`` derives one from H and rejects the placeholders that mean failure.
 """
 
 import warnings
@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.estimators.peers.pair import Options, Pair, similarity_rows
+from hebtorch.estimators.peers.pair import Pair, PeerOptions, similarity_rows
 from hebtorch.support.columns import ANGLE1, ANGLE2, SIZE1, SIZE2
 
 _NO_PROBABILITIES = np.empty(0)
 
 
-def _least_iterations(options: Options) -> int:
+def _least_iterations(options: PeerOptions) -> int:
     """Several libraries default to 1,000, which would override a smaller limit."""
     return min(options["min_iterations"], options["max_iterations"])
 
 
-def opencv(cv2: Any, pair: Pair, options: Options, method: str | None) -> Any:
+def opencv(cv2: Any, pair: Pair, options: PeerOptions, method: str | None) -> Any:
     # Named arguments, because the fifth positional one is the mask.
     return cv2.findHomography(
         pair.points1,
@@ -32,7 +32,7 @@ def opencv(cv2: Any, pair: Pair, options: Options, method: str | None) -> Any:
     )[0]
 
 
-def opencv_prosac_magsac(cv2: Any, pair: Pair, options: Options) -> Any:
+def opencv_prosac_magsac(cv2: Any, pair: Pair, options: PeerOptions) -> Any:
     settings = cv2.UsacParams()
     settings.sampler = cv2.SAMPLING_PROSAC
     settings.score = cv2.SCORE_METHOD_MAGSAC
@@ -45,7 +45,7 @@ def opencv_prosac_magsac(cv2: Any, pair: Pair, options: Options) -> Any:
     return cv2.findHomography(pair.points1, pair.points2, settings)[0]
 
 
-def skimage(library: Any, pair: Pair, options: Options) -> Any:
+def skimage(library: Any, pair: Pair, options: PeerOptions) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # It warns of every failure.
         model, _ = library.measure.ransac(
@@ -60,7 +60,7 @@ def skimage(library: Any, pair: Pair, options: Options) -> Any:
     return model.params if model else None
 
 
-def kornia(library: Any, pair: Pair, options: Options) -> Any:
+def kornia(library: Any, pair: Pair, options: PeerOptions) -> Any:
     import torch
 
     # max_iter counts batches; max_samples is what the other libraries call iterations.
@@ -76,7 +76,7 @@ def kornia(library: Any, pair: Pair, options: Options) -> Any:
     return ransac(points1, points2)[0].numpy()
 
 
-def poselib(library: Any, pair: Pair, options: Options, progressive: bool) -> Any:
+def poselib(library: Any, pair: Pair, options: PeerOptions, progressive: bool) -> Any:
     # Unknown keys are silently ignored.
     settings = {
         "max_reproj_error": options["threshold"],
@@ -91,7 +91,7 @@ def poselib(library: Any, pair: Pair, options: Options, progressive: bool) -> An
     return H if report["num_inliers"] >= 4 else None
 
 
-def pycolmap(library: Any, pair: Pair, options: Options) -> Any:
+def pycolmap(library: Any, pair: Pair, options: PeerOptions) -> Any:
     settings = library.RANSACOptions(
         max_error=options["threshold"],
         confidence=options["confidence"],
@@ -104,7 +104,7 @@ def pycolmap(library: Any, pair: Pair, options: Options) -> Any:
     return found and found["H"]
 
 
-def pydegensac(library: Any, pair: Pair, options: Options) -> Any:
+def pydegensac(library: Any, pair: Pair, options: PeerOptions) -> Any:
     points1, points2 = pair.points1, pair.points2
     coefficient = options.get("laf_coefficient", -1.0)
     if coefficient > 0:
@@ -126,11 +126,13 @@ def pydegensac(library: Any, pair: Pair, options: Options) -> Any:
         return None
 
 
-def gcransac(library: Any, pair: Pair, options: Options, prosac: bool, affine: bool = False) -> Any:
+def gcransac(
+    library: Any, pair: Pair, options: PeerOptions, prosac: bool, affine: bool = False
+) -> Any:
     rows = pair.points
     if affine:
-        angle1, angle2, size1, size2 = pair.matches[:, [ANGLE1, ANGLE2, SIZE1, SIZE2]].T
-        scale = np.divide(size2, size1, out=np.ones_like(size1), where=size1 > 0)
+        angle1, angle2, diameter1, diameter2 = pair.matches[:, [ANGLE1, ANGLE2, SIZE1, SIZE2]].T
+        scale = np.divide(diameter2, diameter1, out=np.ones_like(diameter1), where=diameter1 > 0)
         rows = np.hstack([rows, similarity_rows(angle2 - angle1, scale)])
     return library.findHomography(
         rows,
@@ -150,11 +152,11 @@ def gcransac(library: Any, pair: Pair, options: Options, prosac: bool, affine: b
     )[0]
 
 
-def gcransac_affine(library: Any, pair: Pair, options: Options) -> Any:
+def gcransac_affine(library: Any, pair: Pair, options: PeerOptions) -> Any:
     return gcransac(library, pair, options, options["prosac"], affine=True)
 
 
-def magsac(library: Any, pair: Pair, options: Options, plus_plus: bool) -> Any:
+def magsac(library: Any, pair: Pair, options: PeerOptions, plus_plus: bool) -> Any:
     return library.findHomography(
         pair.points,
         *pair.size1,
@@ -169,7 +171,7 @@ def magsac(library: Any, pair: Pair, options: Options, plus_plus: bool) -> Any:
     )[0]
 
 
-def superansac(library: Any, pair: Pair, options: Options) -> Any:
+def superansac(library: Any, pair: Pair, options: PeerOptions) -> Any:
     settings = library.RANSACSettings()
     settings.inlier_threshold = options["threshold"]
     settings.confidence = options["confidence"]
@@ -181,7 +183,7 @@ def superansac(library: Any, pair: Pair, options: Options) -> Any:
     return H if len(inliers) else None
 
 
-def vsac(library: Any, pair: Pair, options: Options, sampler: str) -> Any:
+def vsac(library: Any, pair: Pair, options: PeerOptions, sampler: str) -> Any:
     settings = library.Params(
         library.EstimationMethod.Homography,
         options["threshold"],

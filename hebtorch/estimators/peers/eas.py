@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.estimators.peers.pair import Options, Pair, dlt
+from hebtorch.estimators.peers.pair import Pair, PeerOptions, numpy_dlt
 from hebtorch.support import columns
 
 _DESCENT_STEPS = 200
@@ -16,7 +16,7 @@ _SAMPLES_AT_ONCE = 50
 _LARGEST_FIT = 50
 
 
-def eas(_: Any, pair: Pair, options: Options) -> np.ndarray | None:
+def eas(_: Any, pair: Pair, options: PeerOptions) -> np.ndarray | None:
     points = without_repeats(pair.points)
     if len(points) < 4:
         return None
@@ -25,7 +25,7 @@ def eas(_: Any, pair: Pair, options: Options) -> np.ndarray | None:
         points = points[near]
     with np.errstate(all="ignore"):
         support = _Search(points, options).best_support()
-    return dlt(points[support]) if support.sum() >= 4 else None
+    return numpy_dlt(points[support]) if support.sum() >= 4 else None
 
 
 def without_repeats(points: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def distance(H: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 class _Search:
-    def __init__(self, points: np.ndarray, options: Options) -> None:
+    def __init__(self, points: np.ndarray, options: PeerOptions) -> None:
         self.points, self.options = points, options
         self.random = np.random.default_rng(options["seed"])
         self.best = np.zeros(len(points), bool)
@@ -92,7 +92,7 @@ class _Search:
         while (left := self._budget() - done) > 0:
             count = min(left, _SAMPLES_AT_ONCE)
             samples = self.random.random((count, len(self.points))).argpartition(3)[:, :4]
-            models = dlt(self.points[samples])
+            models = numpy_dlt(self.points[samples])
             supports = self._support(models)
             for H, support, size in zip(models, supports, supports.sum(1), strict=True):
                 if size > best_sample:
@@ -117,7 +117,7 @@ class _Search:
 
     def _fit(self, support: np.ndarray, most: int = _LARGEST_FIT) -> np.ndarray:
         chosen = self.random.permutation(self.points[support])[:most]
-        return dlt(chosen) if len(chosen) >= 4 else np.full((3, 3), np.nan)
+        return numpy_dlt(chosen) if len(chosen) >= 4 else np.full((3, 3), np.nan)
 
     def _optimise(self, H: np.ndarray) -> None:
         base = self._support(self._fit(self._support(H, 3)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from hebtorch.support import columns
 
-Options = Mapping[str, Any]
+PeerOptions = Mapping[str, Any]
 
 # Points whose spread across their main axis is below this share of that along it form a line.
 _LEAST_ASPECT = 1e-4
@@ -90,7 +90,7 @@ def determine_homography(points: np.ndarray) -> bool:
     return True
 
 
-def dlt(points: np.ndarray) -> np.ndarray:
+def numpy_dlt(points: np.ndarray) -> np.ndarray:
     """Hartley-normalised fits, (..., 3, 3), to (..., N, 4) matches; NaN where undetermined."""
     source, to_source = _normalise(points[..., columns.POINT1])
     target, to_target = _normalise(points[..., columns.POINT2])

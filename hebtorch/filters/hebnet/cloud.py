@@ -94,13 +94,16 @@ def make_cloud(matches: Tensor, mask: Tensor) -> tuple[Cloud, Tensor]:
     ties = (16 / variances.mT @ squares)[:, 0].frac()
     order = (ratio + 1e-9 * ties).masked_fill_(~mask, 2).argsort()
 
-    size1, size2 = table[:, columns.SIZE1 : columns.SNN].clamp(0.1, 1e3).log().unbind(1)
+    diameter1, diameter2 = table[:, columns.SIZE1 : columns.SNN].clamp(0.1, 1e3).log().unbind(1)
     angle1, angle2 = table[:, columns.ANGLE1 : columns.SIZE1].deg2rad().unbind(1)
-    turn, zoom = angle2 - angle1, size2 - size1 + (radii[:, 0] / radii[:, 1]).log().to(dtype)
+    turn, zoom = (
+        angle2 - angle1,
+        diameter2 - diameter1 + (radii[:, 0] / radii[:, 1]).log().to(dtype),
+    )
     channels = [
         *(points / radii[..., None]).flatten(1, 2).to(dtype).unbind(1),
         *(turn.cos(), turn.sin(), zoom.clamp(-_LARGEST_LOG_ZOOM, _LARGEST_LOG_ZOOM)),
-        *(6 * ratio - 4.8, 2 * size1 - 2.4, 2 * size2 - 2.4),
+        *(6 * ratio - 4.8, 2 * diameter1 - 2.4, 2 * diameter2 - 2.4),
         *(angle1.cos(), angle1.sin(), mask.to(dtype)),
     ]
     return Cloud(torch.stack(channels, 1), radii[:, 1:].to(dtype)).take(order), order

@@ -11,8 +11,8 @@ import torch
 import hebtorch
 from hebtorch.benchmark import build_estimator
 from hebtorch.estimators.peers import adapters
-from hebtorch.estimators.peers.catalogue import PEERS, select
 from hebtorch.estimators.peers.pair import Pair
+from hebtorch.estimators.peers.registry import PEERS, select
 from hebtorch.geometry import transfer, transfer_error
 from hebtorch.metrics import pair_errors
 

@@ -12,7 +12,13 @@ import numpy as np
 
 from hebtorch.estimators.peers import adapters
 from hebtorch.estimators.peers.eas import eas
-from hebtorch.estimators.peers.pair import Options, Pair, determine_homography, dlt, within
+from hebtorch.estimators.peers.pair import (
+    Pair,
+    PeerOptions,
+    determine_homography,
+    numpy_dlt,
+    within,
+)
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, require
 
@@ -33,11 +39,11 @@ class Peer:
     """
 
     module: str
-    solve: Callable[[Any, Pair, Options], Any]
+    solve: Callable[[Any, Pair, PeerOptions], Any]
     ranked: bool = False
-    options: Options = field(default_factory=dict)
+    options: PeerOptions = field(default_factory=dict)
     needs_shapes: bool = False
-    grid: Options = field(default_factory=dict)
+    grid: PeerOptions = field(default_factory=dict)
 
     @property
     def distribution(self) -> str:
@@ -137,7 +143,7 @@ PEERS = {
 
 
 def select(
-    matches: np.ndarray, scores: np.ndarray | None, options: Options, ranked: bool = False
+    matches: np.ndarray, scores: np.ndarray | None, options: PeerOptions, ranked: bool = False
 ) -> np.ndarray:
     """The rows of (N, C) that pass the cuts: best first if ``ranked``, else in file order.
 
@@ -165,7 +171,7 @@ class Call:
     """A peer with all its options, as a job for ``workers.Workers``."""
 
     name: str
-    options: Options
+    options: PeerOptions
 
     def prepare(self) -> None:
         """Import the library and pay for its first call."""
@@ -190,7 +196,11 @@ class Call:
             pair, library = Pair.of(matches[rows], size1, size2), peer.library()
             start = time.perf_counter()
             # Several libraries refuse exactly four matches.
-            H = dlt(pair.points) if len(rows) == 4 else peer.solve(library, pair, self.options)
+            H = (
+                numpy_dlt(pair.points)
+                if len(rows) == 4
+                else peer.solve(library, pair, self.options)
+            )
             seconds = time.perf_counter() - start
         if H is not None:
             H, points = pair.in_pixels(H), matches[:, columns.POINTS].astype(np.float64)

@@ -1,4 +1,4 @@
-"""Every case of the five real scenes against the paper's recipe, without any code of ours.
+"""Every case of the five real scenes against the paper's steps, without any code of ours.
 
 A few pairs of each are built through the command. To check a full build of them instead, name its
 root in HEBTORCH_BUILT.
@@ -179,7 +179,7 @@ def oracle_and_noise(scene):
 def test_the_oracle_is_accurate_and_the_noise_is_like_heb_s(scenes):
     pose_maas, sigmas = np.transpose([oracle_and_noise(scene) for scene in scenes.values()])
     # The benchmark's mAA is the mean over scenes. Sacre_Coeur alone is lower: over its long
-    # baselines, the 3° that the recipe allows are metres.
+    # baselines, the 3° that the paper allows are metres.
     assert pose_maas.mean() >= 0.9
     # A full build must meet the range in each scene; four pairs a scene, only on average.
     checked = sigmas if os.environ.get("HEBTORCH_BUILT") else sigmas.mean(keepdims=True)
