@@ -2,7 +2,8 @@
 
 import functools
 
-from comparison import compare, dataset_parser, load_batches, ours, run_checks
+from comparison import compare, dataset_parser, load_batches, ours
+from targets import run_checks
 
 from hebtorch.ransac.api import solve
 from hebtorch.ransac.constants import Recipe
@@ -29,8 +30,8 @@ EPIPOLAR = {
 }
 
 
-def with_recipe(recipe, matches, mask, **options):
-    return solve(matches, mask, None, Options(**options), recipe)
+def with_recipe(recipe, matches, mask, scores=None, **options):
+    return solve(matches, mask, scores, Options(**options), recipe)
 
 
 def variants(changes, **options):

@@ -3,7 +3,8 @@
 import math
 
 import torch
-from comparison import compare, dataset_parser, load_batches, ours, peer, run_checks
+from comparison import compare, dataset_parser, load_batches, ours, peer
+from targets import run_checks
 
 from hebtorch.ransac.torch_backend.scoring import scorer_for
 from hebtorch.support.devices import open_device

@@ -8,6 +8,7 @@ import time
 
 import cv2
 import torch
+from targets import run_checks
 
 from hebtorch.features.detection import Detector
 from hebtorch.features.matching import mutual_matches
@@ -34,7 +35,9 @@ def opencv_one_way(first, second):
     return cv2.BFMatcher(cv2.NORM_L2).knnMatch(first.numpy(), second.numpy(), k=2)
 
 
-def main(paths):
+def main(targets):
+    if len(paths := sys.argv[1:]) != 2:
+        sys.exit(__doc__)
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
     pair = [Detector()(read_photo(path)).descriptors for path in paths]
@@ -50,11 +53,10 @@ def main(paths):
     gap = max(abs(found[ours][key] - found[opencv][key]) for key in common)
     print(f"{len(pair[0]):,} × {len(pair[1]):,} descriptors: {len(common):,} matches in common,")
     print(f"{differing} not; SNN ratios differ by at most {gap:.1e}")
+    targets.at_least("speed over OpenCV's", seconds[opencv] / seconds[ours], 3)
     # Distances that tie within float32's rounding may fall either way.
-    return seconds[opencv] >= 3 * seconds[ours] and differing <= len(common) / 1000 and gap < 1e-4
+    targets.judge("the same matches and ratios", differing <= len(common) / 1000 and gap < 1e-4)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
-        sys.exit(__doc__)
-    sys.exit(0 if main(sys.argv[1:]) else "Target missed.")
+    run_checks(main)

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from targets import run_checks
 
 from hebtorch.builder.planes import TOLERANCE_PER_DEPTH, default_min_points, planes_in_cloud
 
@@ -29,7 +30,8 @@ def make_cloud(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.nda
     return np.concatenate(parts), frames[:, 2], centres
 
 
-def main(count: int) -> bool:
+def main(targets):
+    count = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
     points, normals, centres = make_cloud(count, np.random.default_rng(0))
     start = time.perf_counter()
     planes, _ = planes_in_cloud(points, TOLERANCE, default_min_points(len(points)))
@@ -38,10 +40,12 @@ def main(count: int) -> bool:
     angles = np.degrees(np.arccos(np.abs(normals @ planes[:, :3].T).clip(max=1)))
     through_centre = np.abs(centres @ planes[:, :3].T + planes[:, 3]) < TOLERANCE
     worst = np.where(through_centre, angles, np.inf).min(1, initial=np.inf).max()
-    print(f"{len(points):,} points: {len(planes)} planes of {PLANES}, worst normal {worst:.3f}°")
-    print(f"{seconds:.1f} s, peak memory {gigabytes:.2f} GB")
-    return len(planes) == PLANES and worst < 1 and seconds < 60 and gigabytes < 2
+    found = f"{len(points):,} points: {len(planes)} planes of {PLANES}"
+    targets.judge(found, len(planes) == PLANES)
+    targets.at_most("worst normal in degrees", worst, 1)
+    targets.at_most("seconds", seconds, 60)
+    targets.at_most("peak memory in GB", gigabytes, 2)
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main(int(sys.argv[1]) if sys.argv[1:] else 1_000_000) else "Target missed.")
+    run_checks(main)

@@ -1,9 +1,11 @@
-"""What the estimator's benchmarks share: running contenders side by side, and judging targets."""
+"""The one loop of these scripts: contenders side by side, on the same batches.
+
+A contender is a list with a function for each seed, from a batch to (result, seconds).
+"""
 
 import argparse
-import sys
 import time
-from collections import namedtuple
+from dataclasses import asdict, dataclass
 
 import cv2
 import numpy as np
@@ -11,13 +13,27 @@ import torch
 
 import hebtorch
 from hebtorch.benchmark import build_estimator
+from hebtorch.benchmark.statistics import bootstrap, scene_mean
 from hebtorch.cli.columns import print_columns
-from hebtorch.support.errors import InputError
+from hebtorch.filters import head_of, score_batch
+from hebtorch.metrics import pair_errors
+from hebtorch.metrics.precision_recall import average_precision
+from hebtorch.metrics.summary import accuracies
 from hebtorch.support.formatting import number
 from hebtorch.support.progress import progress
 
 SEEDS = 5
-Figures = namedtuple("Figures", "pose reprojection ms")
+MAAS = ("pose_maa", "reprojection_maa")
+
+
+@dataclass(frozen=True)
+class Figures:
+    """``hits`` is (cases, 2): what each case adds to the pose and to the reprojection mAA."""
+
+    pose: float
+    reprojection: float
+    ms: float
+    hits: np.ndarray
 
 
 def dataset_parser(description, split):
@@ -29,8 +45,11 @@ def dataset_parser(description, split):
 
 
 def load_batches(args, batch_size=64):
-    data = hebtorch.HEB(args.path, split=args.split)
-    indices = np.linspace(0, len(data) - 1, min(len(data), args.pairs)).round().astype(int)
+    return spaced_batches(hebtorch.HEB(args.path, split=args.split), args.pairs, batch_size)
+
+
+def spaced_batches(data, most=None, batch_size=64):
+    indices = np.linspace(0, len(data) - 1, min(len(data), most or len(data))).round().astype(int)
     return batched([data[index] for index in indices], batch_size)
 
 
@@ -52,74 +71,111 @@ def timed(function, device="cpu"):
     return result, start.elapsed_time(end) / 1000
 
 
-def ours(estimate=hebtorch.estimate, device="cpu", columns=9, seeds=SEEDS, **options):
-    """A contender: for each seed, a function from a batch to (result, seconds), cuts included."""
+class Scores:
+    """A filter's scores, computed once for each batch, and its ``head`` as options."""
+
+    def __init__(self, network, batches):
+        self.head, self._batches, self._by_case = asdict(head_of(network)), batches, {}
+        with progress(type(network).__name__, len(batches)) as advance:
+            for batch in batches:
+                self._by_case.update(zip(_cases(batch), score_batch(network, batch), strict=True))
+                advance(1)
+
+    def __call__(self, batch):
+        return torch.stack([self._by_case[case] for case in _cases(batch)])
+
+    def average_precisions(self):
+        """(cases), NaN for one without inliers."""
+        parts = [average_precision(self(b), b["inliers"], b["mask"]) for b in self._batches]
+        return torch.cat(parts).numpy()
+
+
+def _cases(batch):
+    return zip(batch["scene"], batch["name"], strict=True)
+
+
+def ours(estimate=hebtorch.estimate, device="cpu", columns=9, seeds=SEEDS, scores=None, **options):
+    """A contender, timed with its cuts. With ``scores``, their head lies beneath ``options``."""
+    options = scores.head | options if scores else options
 
     def run(batch, seed):
-        matches, mask = batch["matches"][..., :columns].to(device), batch["mask"].to(device)
-        return timed(lambda: estimate(matches, mask, seed=seed, **options), device)
+        inputs = [batch["matches"][..., :columns], batch["mask"]]
+        inputs = [part.to(device) for part in ([*inputs, scores(batch)] if scores else inputs)]
+        return timed(lambda: estimate(*inputs, seed=seed, **options), device)
 
     return [lambda batch, seed=seed: run(batch, seed) for seed in range(seeds)]
 
 
-def peer(name, **options):
+def peer(name, scores=None, **options):
     """A contender that is timed inside its library only, after cutting and sorting."""
+    if scores and not options.keys() & {"score_threshold", "top_k"}:
+        options |= {cut: scores.head[cut] for cut in ("score_threshold", "top_k")}
     estimator = build_estimator(name, **options)
 
     def run(batch):
-        result = estimator(batch["matches"], batch["mask"], None, batch["size1"], batch["size2"])
+        sizes = batch["size1"], batch["size2"]
+        result = estimator(batch["matches"], batch["mask"], scores and scores(batch), *sizes)
         return result, estimator.seconds.sum()
 
     return [run]
 
 
-def compare(contenders, batches):
-    """Print and return mean figures. They take turns batch by batch, so drift hits all alike."""
+def measure(contenders, batches):
+    """Each one's `Figures`, as means over seeds. They take turns, so drift hits all alike."""
     torch.set_num_threads(1)
     cv2.setNumThreads(1)
-    runs = [
-        (name, run, hebtorch.HomographyMAA()) for name in contenders for run in contenders[name]
-    ]
-    seconds = dict.fromkeys(contenders, 0.0)
     for first, *_ in contenders.values():
         first({key: value[:2] for key, value in batches[0].items()})
+    hits, seconds = {name: [] for name in contenders}, dict.fromkeys(contenders, 0.0)
     with progress("Batches", len(batches)) as advance:
         for batch in batches:
-            for name, run, metric in runs:
-                result, taken = run(batch)
-                metric.update(result.H.cpu(), result.success.cpu(), batch)
-                seconds[name] += taken / len(contenders[name])
+            for name, runs in contenders.items():
+                results, times = zip(*(run(batch) for run in runs), strict=True)
+                hits[name].append(np.mean([_hits(result, batch) for result in results], 0))
+                seconds[name] += np.mean(times)
             advance(1)
-    pairs, figures = sum(len(batch["mask"]) for batch in batches), {}
+    scenes, _ = _groups(batches)
+    figures = {}
     for name in contenders:
-        found = [metric.compute() for owner, _, metric in runs if owner == name]
-        means = (np.mean([each[key] for each in found]) for key in ("pose_maa", "reprojection_maa"))
-        figures[name] = Figures(*means, 1000 * seconds[name] / pairs)
-    rows = [(name, *(number(value, ".3f") for value in row)) for name, row in figures.items()]
+        by_case = np.concatenate(hits[name])
+        milliseconds = 1000 * seconds[name] / len(scenes)
+        figures[name] = Figures(*scene_mean(by_case, scenes), milliseconds, by_case)
+    return figures
+
+
+def _hits(result, batch):
+    shares = accuracies(pair_errors(result.H.cpu(), result.success.cpu(), batch))
+    return np.stack([shares[name].numpy() for name in MAAS], -1)
+
+
+def _groups(batches):
+    """Each case's scene and image pair, as names."""
+    scenes = [scene for batch in batches for scene in batch["scene"]]
+    images = [pair for b in batches for pair in zip(b["image1"], b["image2"], strict=True)]
+    return np.array(scenes), np.array([ascii(sorted(pair)) for pair in images])
+
+
+def intervals(gains, batches):
+    """For each column of (cases, M) gains, the 95% interval of its mean over image pairs."""
+    known = np.isfinite(gains).all(1)
+    resampled = bootstrap(gains[known], *(group[known] for group in _groups(batches)))
+    return [
+        f"{low:+.3f} to {high:+.3f}" for low, high in np.quantile(resampled, [0.025, 0.975], 0).T
+    ]
+
+
+def compare(contenders, batches):
+    """`measure`, and print the table."""
+    figures = measure(contenders, batches)
+    rows = [
+        (name, *map(number, (found.pose, found.reprojection, found.ms)))
+        for name, found in figures.items()
+    ]
+    pairs = sum(len(batch["mask"]) for batch in batches)
     print_columns((f"{pairs} pairs", "pose mAA", "reprojection mAA", "ms a pair"), rows)
     return figures
 
 
-class Targets:
-    def __init__(self):
-        self.missed = False
-
-    def at_least(self, what, value, bound):
-        self._judge(f"{what}: {value:.3f}, at least {bound:.3f}", value >= bound)
-
-    def at_most(self, what, value, bound):
-        self._judge(f"{what}: {value:.3f}, at most {bound:.3f}", value <= bound)
-
-    def _judge(self, line, met):
-        print("met   " if met else "MISSED", line)
-        self.missed |= not met
-
-
-def run_checks(main):
-    """Call ``main(targets)``, and exit with 1 if a target is missed."""
-    targets = Targets()
-    try:
-        main(targets)
-    except InputError as error:
-        sys.exit(f"error: {error}")
-    sys.exit(int(targets.missed))
+def print_markdown(header, rows):
+    for cells in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(cells)} |", flush=True)

@@ -5,7 +5,8 @@ The absolute mAA targets are those for Facades test.
 
 import numpy as np
 import torch
-from comparison import compare, dataset_parser, load_batches, ours, peer, run_checks, timed
+from comparison import compare, dataset_parser, load_batches, ours, peer, timed
+from targets import run_checks
 
 import hebtorch
 

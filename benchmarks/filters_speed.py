@@ -6,10 +6,10 @@ Exits with 1 if a ratio is over the target.
 """
 
 import argparse
-import sys
 import time
 
 import torch
+from targets import run_checks
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hebtorch import collate
@@ -49,7 +49,7 @@ def seconds(action, *arguments):
 
 
 @torch.no_grad()
-def main():
+def main(targets):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("networks", nargs="*", default=NETWORKS)
     parser.add_argument("--repeats", type=int, default=7)
@@ -72,8 +72,8 @@ def main():
         forward, bare = (1000 * min(each) for each in zip(*times, strict=True))
         print(f"| {name} | {forward:.0f} | {bare:.0f} | {forward / bare:.2f} |", flush=True)
         worst = max(worst, forward / bare)
-    return int(worst > TARGET)
+    targets.at_most("largest ratio", worst, TARGET)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_checks(main)

@@ -2,7 +2,8 @@
 
 import argparse
 
-from comparison import batched, compare, ours, peer, run_checks
+from comparison import batched, compare, ours, peer
+from targets import run_checks
 
 from hebtorch.data.opening import open_dataset
 from hebtorch.data.synthetic_case import make_case

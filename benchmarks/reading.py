@@ -9,7 +9,6 @@ import argparse
 import itertools
 import os
 import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,6 +16,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
+from targets import run_checks
 
 import hebtorch
 from hebtorch.data.synthetic import synthetic_cases, write_cases
@@ -106,48 +106,43 @@ def recovery_errors(root):
         yield offsets.norm(dim=-1).mean().item()
 
 
-def main():
+def main(targets):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", help="where the large scenes are kept (default: nowhere)")
     parser.add_argument("--facades", help="also check recovered homographies on this dataset")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    verdicts = []
-
-    def report(text, met=None):
-        verdicts.append(met is not False)
-        print(text + {None: "", True: "  [met]", False: "  [MISSED]"}[met], flush=True)
-
     with tempfile.TemporaryDirectory() as scratch:
         # An empty cache, so that the first item pays for the index.
         os.environ["HEBTORCH_CACHE"] = scratch
         folder = args.folder or scratch
         small, large = large_scene(folder, 3000), large_scene(folder, 30000)
         first = seconds(lambda: hebtorch.HEB(large)[0])
-        report(f"first item of 30,000, no index cached: {first:.2f} s (at most 2)", first <= 2)
+        targets.judge(
+            f"first item of 30,000, no index cached: {first:.2f} s (at most 2)", first <= 2
+        )
         data = hebtorch.HEB(large)
         shuffled = np.random.default_rng(0).permutation(len(data))
         for label, order in (("in order", np.arange(6000)), ("shuffled", shuffled[:6000])):
             ours, plain = compare_speed(data, order)
             text = f"{label}: {ours:.3f} ms an item, h5py {plain:.3f}: {plain / ours:.1f} times"
-            report(f"{text} as fast (at least 2)", plain / ours >= 2)
+            targets.judge(f"{text} as fast (at least 2)", plain / ours >= 2)
         del data
         few, many = read_and_score(small), read_and_score(large)
         text = f"read, collate and score: {few:.3f} ms a pair of 3,000, {many:.3f} of 30,000"
-        report(f"{text} (at most 1.25 times)", many <= 1.25 * few)
+        targets.judge(f"{text} (at most 1.25 times)", many <= 1.25 * few)
         without = read_and_score(large_scene(folder, 3000, with_homographies=False))
-        report(f"the same without stored homographies: {without:.3f} ms a pair")
+        print(f"the same without stored homographies: {without:.3f} ms a pair")
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        report(f"peak memory: {peak:.2f} GB (under 1.5)", peak < 1.5)
+        targets.judge(f"peak memory: {peak:.2f} GB (under 1.5)", peak < 1.5)
         if args.facades:
             errors = np.array(list(recovery_errors(args.facades)))
             share = float((errors <= 1.5).mean())
             text = f"recovered H within 1.5 px: {share:.2%} of {len(errors):,} cases (at least 99%)"
-            report(
+            targets.judge(
                 f"{text}; median {np.median(errors):.2f} px, most {errors.max():.2f}", share >= 0.99
             )
-    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_checks(main)

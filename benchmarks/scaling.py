@@ -14,6 +14,7 @@ import tempfile
 import time
 
 from reading import large_scene
+from targets import run_checks
 
 SIZES = 30, 3_000, 30_000
 HEB_TEST_PAIRS = 170_000
@@ -35,7 +36,7 @@ def evaluate(root, scratch):
         return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def main():
+def main(targets):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", help="where the large scenes are kept (default: nowhere)")
     args = parser.parse_args()
@@ -49,17 +50,11 @@ def main():
     start_up, peak = runs[0][0], runs[-1][1]
     few, many = ((runs[n][0] - start_up) / (SIZES[n] - SIZES[0]) for n in (1, 2))
     whole = start_up + many * HEB_TEST_PAIRS
-    checks = {
-        f"peak memory {peak:.2f} GB (under 1.5)": peak < 1.5,
-        f"{1e3 * few:.2f} ms a pair of 3,000, {1e3 * many:.2f} of 30,000 (at most 1.25 times)": (
-            many <= 1.25 * few
-        ),
-        f"{HEB_TEST_PAIRS:,} pairs, extrapolated: {whole:.0f} s (under 240)": whole < 240,
-    }
-    for text, met in checks.items():
-        print(f"{text}  [{'met' if met else 'MISSED'}]")
-    return 0 if all(checks.values()) else 1
+    print(f"ms a pair: {1e3 * few:.2f} of 3,000, {1e3 * many:.2f} of 30,000")
+    targets.at_most("time a pair of 30,000 over that of 3,000", many / few, 1.25)
+    targets.at_most("peak memory in GB", peak, 1.5)
+    targets.at_most(f"seconds for {HEB_TEST_PAIRS:,} pairs, extrapolated", whole, 240)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_checks(main)

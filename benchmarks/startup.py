@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-from comparison import run_checks, timed
+from comparison import timed
+from targets import run_checks
 
 IMPORTS = """
 import time

@@ -5,12 +5,12 @@ python benchmarks/uncertainty.py
 
 import itertools
 import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import torch
+from targets import run_checks
 
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.uncertainty.analysis import Analysis
@@ -33,7 +33,7 @@ def repeated(distinct):
         yield item | {"scene": f"Scene_{number // 25_000}", "name": f"case_{number}"}
 
 
-def main():
+def main(targets):
     torch.set_num_threads(1)
     distinct = [make_case(seed, inliers=count) for seed, count in enumerate(INLIER_COUNTS * 20)]
     start = time.perf_counter()
@@ -46,13 +46,13 @@ def main():
     writing = seconds - (measured - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     met = seconds < 60 and peak < 2 and summary["correspondences"] >= CORRESPONDENCES
-    print(
+    targets.judge(
         f"{summary['correspondences']:,} correspondences in {summary['cases']:,} cases: "
         f"{seconds:.1f} s (under 60) on one thread, of which {writing:.1f} s "
-        f"for output; peak memory {peak:.2f} GB (under 2)  [{'met' if met else 'MISSED'}]"
+        f"for output; peak memory {peak:.2f} GB (under 2)",
+        met,
     )
-    return 0 if met else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run_checks(main)

@@ -73,7 +73,7 @@ def sweep(
     tuning: Mapping[str, Any],
     out: Path,
 ) -> None:
-    """Run every contender under its frozen settings, and save all that the report needs in ``out``."""
+    """Run every contender under its frozen settings, and save what the report needs in ``out``."""
     data = evaluator.data
     scenes = scene_numbers(data)
     cases = np.sort(subsample(scenes, recipe.subsample, recipe.seed))

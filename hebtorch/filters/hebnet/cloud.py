@@ -96,10 +96,8 @@ def make_cloud(matches: Tensor, mask: Tensor) -> tuple[Cloud, Tensor]:
 
     diameter1, diameter2 = table[:, columns.SIZE1 : columns.SNN].clamp(0.1, 1e3).log().unbind(1)
     angle1, angle2 = table[:, columns.ANGLE1 : columns.SIZE1].deg2rad().unbind(1)
-    turn, zoom = (
-        angle2 - angle1,
-        diameter2 - diameter1 + (radii[:, 0] / radii[:, 1]).log().to(dtype),
-    )
+    turn = angle2 - angle1
+    zoom = diameter2 - diameter1 + (radii[:, 0] / radii[:, 1]).log().to(dtype)
     channels = [
         *(points / radii[..., None]).flatten(1, 2).to(dtype).unbind(1),
         *(turn.cos(), turn.sin(), zoom.clamp(-_LARGEST_LOG_ZOOM, _LARGEST_LOG_ZOOM)),
