@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from hebtorch.data import HEB, collate
     from hebtorch.metrics import HomographyMAA
     from hebtorch.ransac import Result, estimate
+    from hebtorch.ransac.pose import relative_pose
 
 __version__ = "0.1.0"
-__all__ = ["HEB", "HomographyMAA", "InputError", "Result", "collate", "estimate"]
+__all__ = ["HEB", "HomographyMAA", "InputError", "Result", "collate", "estimate", "relative_pose"]
 
 __getattr__ = lazy_exports(
     __name__,
@@ -21,5 +22,6 @@ __getattr__ = lazy_exports(
         "HomographyMAA": ".metrics",
         "Result": ".ransac",
         "estimate": ".ransac",
+        "relative_pose": ".ransac.pose",
     },
 )

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hebtorch.geometry.mapping import adjugate, determinant, unit_norm
 from hebtorch.geometry.precision import full_precision
+from hebtorch.geometry.singular import right_singular
 
 # With singular values closer than this, rounding alone would set the translation's direction.
 _PURE_ROTATION = 1e-10
@@ -44,7 +45,7 @@ def decompose_homography(H: Tensor, K1: Tensor, K2: Tensor) -> Decomposition:
     identity = torch.eye(3, dtype=H.dtype, device=H.device)
     calibrated = torch.where(valid[..., None, None], calibrated, identity)
     calibrated = torch.where(determinant(calibrated)[..., None, None] < 0, -calibrated, calibrated)
-    _, values, rows = torch.linalg.svd(calibrated)
+    values, rows = right_singular(calibrated)
     valid = valid & (values[..., 2] > _LEAST_SINGULAR_VALUE)
     values = torch.where(valid[..., None], values, 1.0)
     calibrated = torch.where(valid[..., None, None], calibrated / values[..., 1:2, None], identity)

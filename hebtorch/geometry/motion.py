@@ -1,0 +1,149 @@
+"""Which decomposition of a homography is the camera's motion, judged by the matches alone.
+
+Of the four, two put the plane behind the camera. Often both others are possible, and only the
+matches off the plane tell them apart: the parallax x₂ − H·x₁ of a rigid point runs along the line
+to the epipole, which is the image of t. The constants were set on Facades train.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from hebtorch.geometry.decomposition import decompose_homography, line_angle, rotation_angle
+from hebtorch.geometry.mapping import adjugate, determinant, homogeneous, unit_norm
+from hebtorch.geometry.precision import full_precision
+
+# A parallax votes for an epipole if it misses that direction by less than about (pixels, radians).
+# The wide tolerance allows for a coarse H; the narrow one is seldom met by chance.
+_WIDE, _NARROW = (3.0, 0.2), (1.5, 0.005)
+# Wrong matches seldom have less parallax than this, in pixels.
+_SHORT_PARALLAX = 40.0
+# Log odds for each factor of e: in the hidden share of the plane, in all votes, in short ones.
+_HIDDEN_WEIGHT, _VOTE_WEIGHT, _SHORT_VOTE_WEIGHT = 4.0, 5.5, 3.0
+# This share of the inliers may lie behind the camera by accident.
+_STRAY_SHARE = 0.01
+# Wrong matches favour some directions, so chance may give this multiple of an even share of votes.
+_CHANCE_SLACK = 2.0
+# Votes settle the choice from this log likelihood ratio on.
+DECISIVE_EVIDENCE = 5.0
+# Solutions this close, in radians, are one.
+_SAME_MOTION = math.radians(1)
+
+
+class Motion(NamedTuple):
+    """The likeliest solution of K₂⁻¹HK₁ ∝ R + t·nᵀ, and how it compares with its rival.
+
+    Attributes:
+        R, t, normal, valid: as in ``Decomposition``, for the one solution.
+        ambiguous: (...), true if neither visibility nor parallax rules the rival out.
+        evidence: (...), the log likelihood ratio, against chance, of the off-plane matches that
+            agree closely with the motion; zero if chance explains them.
+        relief: (...), about how many rigid matches lie just off the plane.
+        doubt: (...), the probability that the rival is right.
+        gap: (...), the larger of the angles between the two in R and in t, in radians.
+    """
+
+    R: Tensor
+    t: Tensor
+    normal: Tensor
+    valid: Tensor
+    ambiguous: Tensor
+    evidence: Tensor
+    relief: Tensor
+    doubt: Tensor
+    gap: Tensor
+
+
+@full_precision
+def choose_motion(
+    H: Tensor, points: Tensor, inliers: Tensor, others: Tensor, K1: Tensor, K2: Tensor
+) -> Motion:
+    """Choose among the decompositions of (..., 3, 3) homographies, without reading the device.
+
+    ``points`` (..., N, 4) are finite pixels. ``inliers`` and ``others`` (..., N) mark the matches
+    on the plane and the rest, right or wrong; padding is in neither.
+    """
+    solutions = decompose_homography(H, K1, K2)
+    R, t, normal = solutions.R[..., :2, :, :], solutions.t[..., :2, :], solutions.normal[..., :2, :]
+    # Rows of coordinates in float32: what follows only counts.
+    first, second = (homogeneous(part.float()).mT for part in points.split(2, -1))
+
+    in_front = ((normal @ inverse_intrinsics(K1)).float() @ first > 0) & inliers[..., None, :]
+    visible = in_front.sum(-1) / inliers.sum(-1, keepdim=True).clamp_min(1)
+    facing = torch.where(visible < 0.5, -1.0, 1.0)[..., None]
+    t, normal, hidden = t * facing, normal * facing, torch.minimum(visible, 1 - visible)
+
+    epipoles = normalize(t @ K2.mT, dim=-1).float()
+    mapped = unit_norm(H).float() @ first
+    votes, short_votes, evidence = _votes(mapped, second, epipoles, others)
+    odds = (
+        _VOTE_WEIGHT * votes.log1p()
+        + _SHORT_VOTE_WEIGHT * short_votes.log1p()
+        + evidence.log1p()
+        - _HIDDEN_WEIGHT * (hidden / _STRAY_SHARE).log1p()
+    )
+    order = odds.argsort(dim=-1, descending=True, stable=True)
+    odds, hidden, evidence = (part.gather(-1, order) for part in (odds, hidden, evidence))
+    gap = torch.maximum(rotation_angle(*R.unbind(-3)), line_angle(*t.unbind(-2)))
+    settled = (
+        (hidden[..., 1] - hidden[..., 0] > _STRAY_SHARE)
+        | (evidence[..., 0] - evidence[..., 1] > DECISIVE_EVIDENCE)
+        | (gap < _SAME_MOTION)
+    )
+    best = order[..., :1, None]
+    return Motion(
+        R.take_along_dim(best[..., None], -3)[..., 0, :, :],
+        t.take_along_dim(best, -2)[..., 0, :],
+        normal.take_along_dim(best, -2)[..., 0, :],
+        solutions.valid,
+        ~settled,
+        evidence[..., 0],
+        short_votes.amax(-1),
+        (odds[..., 1] - odds[..., 0]).sigmoid() * ~settled,
+        gap,
+    )
+
+
+def inverse_intrinsics(K: Tensor) -> Tensor:
+    """K⁻¹, (..., 3, 3), in closed form."""
+    return adjugate(K) / determinant(K)[..., None, None]
+
+
+def _votes(
+    mapped: Tensor, targets: Tensor, epipoles: Tensor, voters: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For (..., 2, 3) epipoles and (..., 3, N) H·x₁ and x₂, three sums, each (..., 2).
+
+    They are the wide votes, those with a short parallax, and the log likelihood ratio of the
+    narrow votes against chance.
+    """
+    x, y, _ = targets.split(1, -2)
+    dx, dy = (
+        x - mapped[..., :1, :] / mapped[..., 2:, :],
+        y - mapped[..., 1:2, :] / mapped[..., 2:, :],
+    )
+    ex, ey, ez = epipoles.split(1, -1)
+    towards_x, towards_y = ex - ez * x, ey - ez * y
+    squared_miss = (dx * towards_y - dy * towards_x).square_() / (
+        towards_x.square() + towards_y.square()
+    )
+    squared_length = (dx.square() + dy.square()).nan_to_num_(nan=math.inf)
+    counted = voters[..., None, :] & (squared_length < math.inf)
+    wide_limit, narrow_limit = (
+        torch.where(counted, pixels**2 + radians**2 * squared_length, 0.0)
+        for pixels, radians in (_WIDE, _NARROW)
+    )
+    wide, narrow = (
+        (1 - squared_miss / limit).clamp_min_(0).nan_to_num_(0.0)
+        for limit in (wide_limit, narrow_limit)
+    )
+    short = (wide / (1 + squared_length / _SHORT_PARALLAX**2)).sum(-1)
+
+    # The mean vote of a parallax that points anywhere.
+    even = (4 / (3 * math.pi) * (narrow_limit / squared_length).sqrt_()).nan_to_num_(0.0)
+    chance = (_CHANCE_SLACK * even).clamp_max_(1).sum(-1).clamp_min(torch.finfo(x.dtype).eps)
+    agreeing = torch.maximum(narrow.sum(-1), chance)
+    return wide.sum(-1), short, agreeing * (agreeing / chance).log() - (agreeing - chance)
