@@ -13,8 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from hebtorch.geometry.decomposition import decompose_homography, line_angle, rotation_angle
-from hebtorch.geometry.mapping import adjugate, determinant, homogeneous, unit_norm
-from hebtorch.geometry.precision import full_precision
+from hebtorch.geometry.mapping import adjugate, determinant, unit_norm
 
 # A parallax votes for an epipole if it misses that direction by less than about (pixels, radians).
 # The wide tolerance allows for a coarse H; the narrow one is seldom met by chance.
@@ -31,6 +30,7 @@ _CHANCE_SLACK = 2.0
 DECISIVE_EVIDENCE = 5.0
 # Solutions this close, in radians, are one.
 _SAME_MOTION = math.radians(1)
+_FAR, _TINY = 1e6, 1e-12
 
 
 class Motion(NamedTuple):
@@ -57,7 +57,6 @@ class Motion(NamedTuple):
     gap: Tensor
 
 
-@full_precision
 def choose_motion(
     H: Tensor, points: Tensor, inliers: Tensor, others: Tensor, K1: Tensor, K2: Tensor
 ) -> Motion:
@@ -66,19 +65,23 @@ def choose_motion(
     ``points`` (..., N, 4) are finite pixels. ``inliers`` and ``others`` (..., N) mark the matches
     on the plane and the rest, right or wrong; padding is in neither.
     """
+    H, K1, K2 = H.double(), K1.double(), K2.double()
     solutions = decompose_homography(H, K1, K2)
     R, t, normal = solutions.R[..., :2, :, :], solutions.t[..., :2, :], solutions.normal[..., :2, :]
-    # Rows of coordinates in float32: what follows only counts.
-    first, second = (homogeneous(part.float()).mT for part in points.split(2, -1))
 
-    in_front = ((normal @ inverse_intrinsics(K1)).float() @ first > 0) & inliers[..., None, :]
-    visible = in_front.sum(-1) / inliers.sum(-1, keepdim=True).clamp_min(1)
-    facing = torch.where(visible < 0.5, -1.0, 1.0)[..., None]
-    t, normal, hidden = t * facing, normal * facing, torch.minimum(visible, 1 - visible)
+    # What follows only counts, so float32 will do; coordinates as rows make it fast.
+    rows = points.mT.contiguous().float()
+    forms = torch.cat([unit_norm(H), normal @ inverse_intrinsics(K1)], -2).float()
+    by_x, by_y, constant = forms.split(1, -1)
+    values = (by_x * rows[..., :1, :]).add_(constant).addcmul_(by_y, rows[..., 1:2, :])
+    mapped, sides = values.split(3, -2)
+    on_plane = inliers[..., None, :].float()
+    balance = (sides.sign() * on_plane).sum(-1) / on_plane.sum(-1).clamp_min(1)
+    facing = torch.where(balance < 0, -1.0, 1.0)[..., None]
+    t, normal, hidden = t * facing, normal * facing, (1 - balance.abs()) / 2
 
     epipoles = normalize(t @ K2.mT, dim=-1).float()
-    mapped = unit_norm(H).float() @ first
-    votes, short_votes, evidence = _votes(mapped, second, epipoles, others)
+    votes, short_votes, evidence = _votes(mapped, rows[..., 2:, :], epipoles, others)
     odds = (
         _VOTE_WEIGHT * votes.log1p()
         + _SHORT_VOTE_WEIGHT * short_votes.log1p()
@@ -115,35 +118,35 @@ def inverse_intrinsics(K: Tensor) -> Tensor:
 def _votes(
     mapped: Tensor, targets: Tensor, epipoles: Tensor, voters: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For (..., 2, 3) epipoles and (..., 3, N) H·x₁ and x₂, three sums, each (..., 2).
+    """Three sums, each (..., 2), from H·x₁ (..., 3, N), x₂ (..., 2, N) and epipoles (..., 2, 3).
 
     They are the wide votes, those with a short parallax, and the log likelihood ratio of the
-    narrow votes against chance.
+    narrow votes against chance. This is most of the cost, hence the work in place.
     """
-    x, y, _ = targets.split(1, -2)
+    mapped_x, mapped_y, depth = mapped.split(1, -2)
+    x, y = targets.split(1, -2)
+    # A match on the plane's horizon has a huge parallax, not an infinite one.
     dx, dy = (
-        x - mapped[..., :1, :] / mapped[..., 2:, :],
-        y - mapped[..., 1:2, :] / mapped[..., 2:, :],
+        (target - (source / depth).nan_to_num_(_FAR)).clamp_(-_FAR, _FAR)
+        for target, source in ((x, mapped_x), (y, mapped_y))
     )
+    squared_length = (dx * dx).addcmul_(dy, dy)
     ex, ey, ez = epipoles.split(1, -1)
-    towards_x, towards_y = ex - ez * x, ey - ez * y
-    squared_miss = (dx * towards_y - dy * towards_x).square_() / (
-        towards_x.square() + towards_y.square()
-    )
-    squared_length = (dx.square() + dy.square()).nan_to_num_(nan=math.inf)
-    counted = voters[..., None, :] & (squared_length < math.inf)
+    towards_x, towards_y = (ez * x).sub_(ex), (ez * y).sub_(ey)
+    squared_miss = (dx * towards_y).addcmul_(dy, towards_x, value=-1).square_()
+    squared_miss /= towards_x.square_().addcmul_(towards_y, towards_y).add_(_TINY)
+
     wide_limit, narrow_limit = (
-        torch.where(counted, pixels**2 + radians**2 * squared_length, 0.0)
-        for pixels, radians in (_WIDE, _NARROW)
+        (radians**2 * squared_length).add_(pixels**2) for pixels, radians in (_WIDE, _NARROW)
     )
+    counted = voters[..., None, :].to(x.dtype)
     wide, narrow = (
-        (1 - squared_miss / limit).clamp_min_(0).nan_to_num_(0.0)
+        (squared_miss / limit).neg_().add_(counted).clamp_min_(0)
         for limit in (wide_limit, narrow_limit)
     )
-    short = (wide / (1 + squared_length / _SHORT_PARALLAX**2)).sum(-1)
-
-    # The mean vote of a parallax that points anywhere.
-    even = (4 / (3 * math.pi) * (narrow_limit / squared_length).sqrt_()).nan_to_num_(0.0)
-    chance = (_CHANCE_SLACK * even).clamp_max_(1).sum(-1).clamp_min(torch.finfo(x.dtype).eps)
+    short = wide / (squared_length / _SHORT_PARALLAX**2).add_(1)
+    # The mean vote of a parallax that points anywhere is 4/(3π) of the tolerated angle.
+    even = narrow_limit.div_(squared_length).sqrt_().mul_(4 / (3 * math.pi))
+    chance = even.mul_(_CHANCE_SLACK).clamp_max_(1).mul_(counted).sum(-1).clamp_min(_TINY)
     agreeing = torch.maximum(narrow.sum(-1), chance)
-    return wide.sum(-1), short, agreeing * (agreeing / chance).log() - (agreeing - chance)
+    return wide.sum(-1), short.sum(-1), agreeing * (agreeing / chance).log() - (agreeing - chance)
