@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from hebtorch.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from hebtorch.estimators.calls import build_estimator
+    from hebtorch.estimators.registry import build_estimator
 
 __all__ = ["build_estimator"]
 
-__getattr__ = lazy_exports(__name__, {"build_estimator": "..estimators.calls"})
+__getattr__ = lazy_exports(__name__, {"build_estimator": "..estimators.registry"})

@@ -1,16 +1,17 @@
 """A benchmark recipe: which methods to tune and sweep, and how far."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hebtorch.benchmark.tuning import ITERATIONS, grid_points
-from hebtorch.estimators import methods
-from hebtorch.estimators.methods import Method
-from hebtorch.estimators.peers.registry import PEERS
+from hebtorch.estimators.given import ORACLE, stored
+from hebtorch.estimators.record import COMMON, Method
+from hebtorch.estimators.registry import find_estimator, settle
 from hebtorch.estimators.settings import fields_of
 from hebtorch.evaluation.filtering import Filtering, choose_filter
+from hebtorch.ransac.head import SCORE_CUTS
 from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike, check_version, read_yaml
@@ -22,12 +23,14 @@ _SHARED: dict[str, Any] = {"iterations": [10, 100, 1000, 10000], "tuning_cases":
 _TOP = ("version", "seed", "subsample", "threads", "methods", *_SHARED)
 _TEXTS = ("name", "estimator", "filter", "checkpoint", "scores", "homographies")
 _OF_A_METHOD = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
-_OUR_SEEDS = 5
 
 
 @dataclass(frozen=True)
 class Contender:
-    """One row of the report. ``points`` is its grid, led by the untuned method."""
+    """One row of the report. ``points`` is its grid, led by the untuned method.
+
+    ``fixed`` are the options that the recipe gives it outright, which no tuned setting replaces.
+    """
 
     label: str
     points: list[Method]
@@ -35,6 +38,7 @@ class Contender:
     iterations: list[int]
     seeds: int
     tuning_cases: int | None
+    fixed: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def is_tuned(self) -> bool:
@@ -76,7 +80,7 @@ def read_recipe(path: PathLike) -> Recipe:
             raise InputError(f"{place}: {error}") from None
         if (
             contenders.setdefault(contender.label, contender) is not contender
-            or contender.label == methods.ORACLE
+            or contender.label == ORACLE.name
         ):
             raise InputError(
                 f"{place}: there is a row {contender.label} already. Give it a 'name'."
@@ -113,10 +117,10 @@ def _reason_to_skip(own: Mapping[str, Any]) -> str | None:
     for key in _TEXTS:
         if not isinstance(own.get(key, ""), str):
             raise InputError(f"{key} is {own[key]!r}. Write it as text, in quotes if need be.")
-    peer = PEERS.get(methods.canonical_name(own.get("estimator", "hebtorch")))
-    if own.get("optional") and peer:
+    estimator = find_estimator(own.get("estimator", "hebtorch"))
+    if own.get("optional"):
         try:
-            peer.check_installed()
+            estimator.check_installed()
         except InputError as error:
             return str(error)
     return None
@@ -132,10 +136,10 @@ def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) 
     if homographies is not None:
         if own.keys() - {"name", "homographies", "options"} or options.keys() - {"threshold"}:
             raise InputError("Stored homographies take only a name and a threshold option.")
-        method = methods.stored(homographies, options.get("threshold"))
+        method = stored(homographies, options.get("threshold"))
         return Contender(own.get("name", homographies.stem), [method], None, [1], 1, 0)
-    name = methods.canonical_name(own.get("estimator", "hebtorch"))
-    if name == methods.ORACLE:
+    name = find_estimator(own.get("estimator", "hebtorch")).name
+    if name == ORACLE.name:
         raise InputError("The oracle is always reported. Remove it from the list.")
     filtering = choose_filter(own.get("filter"), checkpoint, scores)
     head = filtering.head if filtering else None
@@ -144,19 +148,22 @@ def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) 
     if not iterations:
         raise InputError("iterations is empty. List limits, such as [100, 1000].")
     # A shared axis is for the methods that have it and do not fix it.
-    present = methods.settle(name, options, head)
-    unused = {*options, *(("snn_threshold",) if filtering else ("score_threshold", "top_k"))}
-    grid = fields_of(shared["grid"] or {}, methods.COMMON, "grid")
+    present = settle(name, options, head)
+    unused = {*options, *(("snn_threshold",) if filtering else SCORE_CUTS)}
+    grid = fields_of(shared["grid"] or {}, COMMON, "grid")
     grid = {key: axis for key, axis in grid.items() if key in present.options.keys() - unused}
     grid |= _mapping(own.get("grid"), "grid")
     points = grid_points(name, options, head, {key: _as_list(axis) for key, axis in grid.items()})
     Options(max_iterations=iterations[-1])  # Refuses a count beyond the limit.
     cases = settings["tuning_cases"]
+    varied = {key.casefold() for key in grid}
+    varied.update(SCORE_CUTS if varied.intersection(SCORE_CUTS) else ())
     return Contender(
         own.get("name") or label_of(name, filtering.name if filtering else None),
         [point.changed(max_iterations=min(ITERATIONS, iterations[-1])) for point in points],
         filtering,
         iterations if "max_iterations" in present.options else iterations[-1:],
-        _whole(own.get("seeds", _OUR_SEEDS if name in methods.OURS else 1), "seeds", 1),
+        _whole(own.get("seeds", present.estimator.seeds), "seeds", 1),
         None if cases is None else _whole(cases, "tuning_cases", 0),
+        {key: value for key, value in options.items() if key.casefold() not in varied},
     )

@@ -13,13 +13,16 @@ from hebtorch.benchmark.report.saved import Saved
 from hebtorch.benchmark.statistics import scene_numbers, subsample
 from hebtorch.benchmark.tuning import Search, hit_rates, tune, tuned_on
 from hebtorch.data.cases import Cases
-from hebtorch.estimators.given import StoredHomographies
-from hebtorch.estimators.methods import ORACLE, ORACLE_METHOD, STORED, Method, settle
-from hebtorch.estimators.settings import TunedSettings, write_settings
+from hebtorch.estimators.given import ORACLE
+from hebtorch.estimators.record import Method
+from hebtorch.estimators.registry import settle
+from hebtorch.estimators.settings import TunedSettings, find_tuned, write_settings
 from hebtorch.evaluation.filtering import Filtering
-from hebtorch.evaluation.journal import Journal, fingerprint
+from hebtorch.evaluation.journal import Journal
 from hebtorch.evaluation.loop import Evaluator
-from hebtorch.evaluation.results import describe_data, figures_of, set_aside, versions
+from hebtorch.evaluation.results import describe_data, figures_of, warn_of_empty_pairs
+from hebtorch.evaluation.saved_work import outcome_digest, set_aside, versions
+from hebtorch.support.fingerprint import fingerprint
 
 _WORST_CASES = 4
 _DRAWN = ("matches", "inliers", "H", "size1", "size2")
@@ -50,11 +53,11 @@ def tune_recipe(evaluator: Evaluator, recipe: Recipe) -> tuple[TunedSettings, di
 
 
 def _frozen(contender: Contender, settings: TunedSettings) -> Method:
-    method = contender.points[0]
-    if contender.label not in settings or method.estimator == STORED:
+    method, tuned = contender.points[0], find_tuned(settings, contender.label)
+    if tuned is None or not method.estimator.is_tunable:
         return method
     head = contender.filtering.head if contender.filtering else None
-    return settle(method.estimator, {**method.options, **settings[contender.label]}, head)
+    return settle(method.name, contender.fixed, head, tuned)
 
 
 def _runs(contender: Contender, method: Method, first_seed: int) -> list[list[Method]]:
@@ -77,7 +80,7 @@ def sweep(
     data = evaluator.data
     scenes = scene_numbers(data)
     cases = np.sort(subsample(scenes, recipe.subsample, recipe.seed))
-    contenders = [*recipe.contenders, Contender(ORACLE, [ORACLE_METHOD], None, [1], 1, 0)]
+    contenders = [*recipe.contenders, Contender(ORACLE.name, [ORACLE], None, [1], 1, 0)]
     runs = {e.label: _runs(e, _frozen(e, settings), recipe.seed) for e in contenders}
     for label, filtering, group in _groups(contenders):
         methods = [run for contender in group for point in runs[contender.label] for run in point]
@@ -88,7 +91,11 @@ def sweep(
         journals = [
             [evaluator.journal(m, contender.filtering) for m in p] for p in runs[contender.label]
         ]
-        keys.append([contender.label, [journal.key for journal in itertools.chain(*journals)]])
+        outcomes = [(j.key, outcome_digest([j.read(cases)])) for j in itertools.chain(*journals)]
+        keys.append([contender.label, outcomes])
+        warn_of_empty_pairs(
+            journals[-1][0].read(cases), runs[contender.label][-1][0], contender.label
+        )
         rows.append(_row(evaluator, contender, runs[contender.label][-1][0], journals, cases))
         hits.append(np.mean([hit_rates(journal.read(cases)) for journal in journals[-1]], 0))
     first = evaluator.journal(runs[contenders[0].label][-1][0], contenders[0].filtering).read(cases)
@@ -109,7 +116,7 @@ def sweep(
         "inlier_ratio": first["true_inliers"] / first["matches"].clip(1),
         **drawn,
     }
-    set_aside(out, FILES, str(summary["fingerprint"]))
+    set_aside(out, FILES, fingerprint=str(summary["fingerprint"]))
     if settings:
         write_settings(out / "tuned.yaml", settings, tuning)
     Saved(summary, arrays).write(out)
@@ -117,8 +124,8 @@ def sweep(
 
 def check_stored(recipe: Recipe, data: Cases) -> None:
     for contender in recipe.contenders:
-        if contender.points[0].estimator == STORED:
-            StoredHomographies(**contender.points[0].options).check(data.ids)
+        method = contender.points[0]
+        method.estimator.check_cases(method.options, data.ids)
 
 
 def _row(
@@ -137,7 +144,7 @@ def _row(
     source = contender.filtering
     return {
         "label": contender.label,
-        "estimator": method.estimator,
+        "estimator": method.name,
         "filter": source and source.description | evaluator.batched_timing("the filter"),
         "options": {k: v for k, v in method.options.items() if k not in ("max_iterations", "seed")},
         "seeds": len(journals[0]),

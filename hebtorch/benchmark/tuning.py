@@ -16,13 +16,13 @@ import numpy as np
 
 from hebtorch.benchmark.statistics import bootstrap, scene_mean, scene_numbers, subsample
 from hebtorch.data.cases import Cases
-from hebtorch.estimators.methods import ORACLE, STORED, Method, settle
-from hebtorch.estimators.peers.registry import HEAD, PEERS
+from hebtorch.estimators.record import Method
+from hebtorch.estimators.registry import settle
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.loop import Evaluator
 from hebtorch.evaluation.results import errors_of
-from hebtorch.filters.interface import Head
 from hebtorch.metrics.summary import accuracies
+from hebtorch.ransac.head import SCORE_CUTS, Head
 from hebtorch.support.errors import InputError
 
 ITERATIONS = 1000
@@ -82,13 +82,13 @@ def grid_points(
     ``options`` are held fixed, and each axis of ``grid`` replaces the default one.
     """
     present = settle(name, options, head)
-    if present.estimator in (ORACLE, STORED):
-        raise InputError(f"The {present.estimator} row has nothing to tune. Choose an estimator.")
+    if not present.estimator.is_tunable:
+        raise InputError(f"The {present.name} row has nothing to tune. Choose an estimator.")
     axes = {
         key: values for key, values in _default_grid(present, head).items() if key not in options
     }
-    if (grid.keys() | options.keys()) & set(HEAD):
-        axes = {key: values for key, values in axes.items() if key not in HEAD}
+    if (grid.keys() | options.keys()) & set(SCORE_CUTS):
+        axes = {key: values for key, values in axes.items() if key not in SCORE_CUTS}
     if axis := next((key for key in grid if key.strip().casefold() in _NOT_FROZEN), None):
         raise InputError(f"{axis} is never tuned. Take it out of the grid; an option can fix it.")
     axes |= grid
@@ -115,9 +115,7 @@ def _default_grid(method: Method, head: Head | None) -> dict[str, Sequence[Any]]
         grid["top_k"] = _TOP_KS
         if "half_weight_rank" in method.options:
             grid["half_weight_rank"] = (None, 50)
-    if method.estimator in PEERS:
-        grid |= PEERS[method.estimator].grid
-    return grid
+    return grid | dict(method.estimator.grid())
 
 
 def require_train(data: Cases) -> None:

@@ -54,7 +54,7 @@ def _measure(args: argparse.Namespace, out: Path) -> None:
     from hebtorch.benchmark import sweep
     from hebtorch.benchmark.recipe import read_recipe
     from hebtorch.data.opening import dataset_root, open_dataset
-    from hebtorch.estimators.settings import read_settings
+    from hebtorch.estimators.settings import find_tuned, read_settings
     from hebtorch.evaluation.loop import Evaluator
     from hebtorch.evaluation.results import WORK_FOLDER
 
@@ -77,7 +77,9 @@ def _measure(args: argparse.Namespace, out: Path) -> None:
     }
     if args.settings:
         if lacking := [
-            e.label for e in recipe.contenders if e.is_tuned and e.label not in settings
+            e.label
+            for e in recipe.contenders
+            if e.is_tuned and find_tuned(settings, e.label) is None
         ]:
             say(f"{args.settings} lacks {', '.join(lacking)}, which keep their defaults.")
     elif any(contender.is_tuned for contender in recipe.contenders):

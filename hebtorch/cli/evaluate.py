@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 from hebtorch.cli import run_options
 from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
 from hebtorch.support.errors import InputError, choose
+from hebtorch.support.formatting import label_of
 from hebtorch.support.progress import say
 
 if TYPE_CHECKING:
-    from hebtorch.estimators.methods import Method
+    from hebtorch.estimators.record import Method
     from hebtorch.evaluation.filtering import Filtering
 
 # Flag: the option that it sets, and its help.
@@ -65,16 +66,15 @@ def run(args: argparse.Namespace) -> None:
     import torch
 
     from hebtorch.cli.tables import print_evaluation
-    from hebtorch.estimators.given import StoredHomographies
-    from hebtorch.estimators.methods import OURS
     from hebtorch.evaluation.filtering import Filtering, export_scores
     from hebtorch.evaluation.loop import Evaluator
     from hebtorch.evaluation.results import WORK_FOLDER, evaluate
 
     filtering = run_options.filter_from(args)
     method, takes_defaults = _method_from(args, filtering)
-    is_fast = method.estimator in OURS
-    hardware = run_options.hardware_from(args, filtering is not None, is_fast=is_fast)
+    hardware = run_options.hardware_from(
+        args, filtering is not None, batch_size=method.estimator.batch_size
+    )
     data = dataset_from(args)
     if takes_defaults and any(scene.is_official for scene in data.scenes):
         warnings.warn(
@@ -82,8 +82,7 @@ def run(args: argparse.Namespace) -> None:
             "Retune with hebtorch tune, and pass its file as --settings.",
             stacklevel=1,
         )
-    if args.homographies:
-        StoredHomographies(**method.options).check(data.ids)
+    method.estimator.check_cases(method.options, data.ids)
     if args.export_scores:
         source, device = filtering or Filtering("snn"), torch.device(hardware.device)
         export_scores(data, source, args.export_scores, device, hardware.batch_size)
@@ -100,7 +99,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _method_from(args: argparse.Namespace, filtering: "Filtering | None") -> tuple["Method", bool]:
     """The method, and whether it relies on thresholds that were shipped."""
-    from hebtorch.estimators import methods
+    from hebtorch.estimators.given import stored
+    from hebtorch.estimators.registry import find_estimator, settle
+    from hebtorch.estimators.settings import read_settings
 
     options: dict[str, Any] = run_options.options_from(args)
     for flag, (option, _) in _OPTION_FLAGS.items():
@@ -109,19 +110,31 @@ def _method_from(args: argparse.Namespace, filtering: "Filtering | None") -> tup
     if args.homographies:
         if args.estimator or args.opencv_flag or filtering or options.keys() - {"threshold"}:
             raise InputError("--homographies are scored as they are. Drop the method's flags.")
-        return methods.stored(args.homographies, options.get("threshold")), False
-    name = methods.canonical_name(_estimator_from(args))
+        return stored(args.homographies, options.get("threshold")), False
+    name = find_estimator(_estimator_from(args)).name
     if filtering is None and args.deep_confidence_th is not None:
         # Official command lines carry this flag whether or not they use it.
         warnings.warn("--deep_confidence_th is ignored without a learned filter.", stacklevel=1)
         del options["score_threshold"]
-    if args.settings:
-        options = methods.frozen_options(
-            args.settings, name, filtering.name if filtering else None, options
+    if args.path_to_deep_prefiltered_dir and args.snn_threshold is not None:
+        warnings.warn(
+            "--snn_threshold is ignored with precomputed scores, as in the official scripts. "
+            "To cut by both, give --option snn_threshold=VALUE.",
+            stacklevel=1,
         )
-    method = methods.settle(name, options, filtering.head if filtering else None)
-    is_complete = "threshold" in options and (filtering or "snn_threshold" in options)
-    return method, not (is_complete or method.is_plug_in or name == methods.ORACLE)
+        del options["snn_threshold"]
+        options = run_options.options_from(args) | options
+    tuned = {}
+    if args.settings:
+        settings, label = (
+            read_settings(args.settings),
+            label_of(name, filtering.name if filtering else None),
+        )
+        tuned = settings[choose(label, settings, f"method in {args.settings}")]
+    method = settle(name, options, filtering.head if filtering else None, tuned)
+    named = tuned | options
+    is_complete = "threshold" in named and (filtering or "snn_threshold" in named)
+    return method, method.estimator.has_tuned_defaults and not is_complete
 
 
 def _estimator_from(args: argparse.Namespace) -> str:

@@ -70,8 +70,9 @@ def hardware_from(
     args: argparse.Namespace,
     has_filter: bool = False,
     threads: int | None = None,
-    is_fast: bool = False,
+    batch_size: int = 64,
 ) -> "Hardware":
+    """``batch_size`` is the default without a filter."""
     from hebtorch.evaluation.hardware import Hardware, available_cores
 
     cores = args.core_number
@@ -83,13 +84,10 @@ def hardware_from(
         # Threads that share a core would inflate every time.
         say(f"Using the {available_cores()} available cores, not {cores}.")
         cores = available_cores()
-    batch_size = args.batch_size
-    if batch_size is None:
-        if has_filter:
-            batch_size = 16 if args.device.strip().lower() == "cpu" else 64
-        else:
-            # Large batches amortise the metrics, but make progress coarse for a slow estimator.
-            batch_size = 256 if is_fast else 64
+    if args.batch_size is not None:
+        batch_size = args.batch_size
+    elif has_filter:
+        batch_size = 16 if args.device.strip().lower() == "cpu" else 64
     threads = threads or max(cores, 1)
     return Hardware(args.device, args.devices, threads, cores, batch_size, args.timeout)
 

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     }
     options, head = run_options.options_from(args), filtering.head if filtering else None
     points = tuning.grid_points(args.estimator or "hebtorch", options, head, grid)
-    label = label_of(points[0].estimator, filtering.name if filtering else None)
+    label = label_of(points[0].name, filtering.name if filtering else None)
     data = dataset_from(args)
     tuning.require_train(data)
     out = Path(args.out).expanduser()

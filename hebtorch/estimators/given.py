@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,14 +13,60 @@ from h5py import h5d, h5p, h5s, h5t
 from torch.nn.utils.rnn import pad_sequence
 
 from hebtorch.data.hdf5 import TableFile
+from hebtorch.estimators.record import CaseSolver, Estimator, Method, Values
 from hebtorch.geometry import dlt, transfer_error
 from hebtorch.ransac import Result
+from hebtorch.ransac.options import Options
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike, atomic_path, check_version
+from hebtorch.support.fingerprint import stamp
 
 VERSION = 1
 _VERSION_KEY = "hebtorch_version"
+
+
+@dataclass(frozen=True)
+class Given(Estimator):
+    """Has no options to tune, and looks at the cases themselves."""
+
+    is_tunable = uses_scores = is_threaded = False
+
+
+@dataclass(frozen=True)
+class Oracle(Given):
+    def start_on_cases(self, options: Values) -> CaseSolver:
+        return oracle
+
+
+@dataclass(frozen=True)
+class Stored(Given):
+    """Homographies computed elsewhere; ``threshold`` serves only to count their inliers."""
+
+    is_timed = False
+
+    def origin(self, options: Values) -> object:
+        return stamp(options["file"])
+
+    def files(self, options: Values) -> list[Path]:
+        return [Path(options["file"])]
+
+    def check_cases(self, options: Values, ids: list[tuple[str, str]]) -> None:
+        StoredHomographies(**options).check(ids)
+
+    def start_on_cases(self, options: Values) -> CaseSolver:
+        return StoredHomographies(**options)
+
+
+ORACLE = Method(Oracle("oracle"), {})
+
+
+def stored(file: PathLike, threshold: float | None = None) -> Method:
+    path = Path(file).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"There is no file {file}. Give an HDF5 file of homographies.")
+    threshold = Options.threshold if threshold is None else threshold
+    return Method.checked(Stored("stored"), {"file": str(path), "threshold": threshold})
 
 
 def oracle(batch: Mapping[str, Any]) -> Result:

@@ -2,39 +2,77 @@
 
 import functools
 import inspect
+import os
 import time
-from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from hebtorch.estimators.peers.registry import CUTS
-from hebtorch.filters.interface import Head
+from hebtorch.estimators.pair_by_pair import PairByPair
+from hebtorch.estimators.record import Estimator, Inputs, Solver, Values
+from hebtorch.estimators.workers import Workers
+from hebtorch.ransac.head import CUTS, Cuts, passing
 from hebtorch.ransac.result import Result
-from hebtorch.support import columns
 from hebtorch.support.errors import InputError, check_arguments, import_class
+from hebtorch.support.fingerprint import code_digest, stamp
 
 
-def passing(matches: Tensor, mask: Tensor, scores: Tensor | None, options: Mapping) -> Tensor:
-    """The (B, N) mask of the rows that pass the cuts among ``options``."""
-    has_ratios = matches.shape[-1] > columns.SNN
-    ratios = matches[..., columns.SNN] if has_ratios else torch.zeros_like(matches[..., 0])
-    if options.get("snn_threshold") is not None:
-        mask = mask & ~(ratios >= options["snn_threshold"])
-    head = Head(options.get("score_threshold"), options.get("top_k"))
-    if head == Head():
-        return mask
-    # An unknown ratio ranks last.
-    return head.keep(-ratios.nan_to_num(2.0) if scores is None else scores, mask)
+@dataclass(frozen=True)
+class PlugIn(Estimator):
+    """``name`` is the path of a class or a function."""
+
+    is_opaque = True
+    pair_time_covers = "the estimator, without the cuts"
+
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """The user's own options."""
+        target = import_class(self.name, "estimator")
+        if not callable(target):
+            raise InputError(
+                f"{self.name} is not an estimator. Give the path of a class or a function."
+            )
+        found = list(inspect.signature(target).parameters.values())
+        own = found if inspect.isclass(target) else found[len(Inputs._fields) :]
+        return {each.name: each for each in own if each.kind is not each.VAR_POSITIONAL}
+
+    def defaults(self) -> dict[str, Any]:
+        # The cuts reach a plug-in through its mask. Of its own options, these are tuned or swept.
+        swept = {
+            name: each.default
+            for name, each in self.parameters().items()
+            if name in ("threshold", "max_iterations", "seed")
+            and each.default is not None
+            and each.default is not each.empty
+        }
+        return dict.fromkeys(CUTS) | swept
+
+    def option_names(self) -> list[str] | None:
+        own = self.parameters()
+        return None if any(p.kind is p.VAR_KEYWORD for p in own.values()) else [*CUTS, *own]
+
+    def origin(self, options: Values) -> object:
+        named = [value for value in options.values() if isinstance(value, str)]
+        # An empty file, such as a marker that the plug-in leaves, has nothing to read.
+        files = [stamp(x) for x in named if os.path.isfile(x) and Path(x).stat().st_size]  # noqa: PTH113
+        return code_digest(import_class(self.name, "estimator")), files
+
+    def is_pair_by_pair(self, device: torch.device, has_workers: bool) -> bool:
+        return has_workers and device.type == "cpu"
+
+    def start(self, options: Values, device: torch.device, workers: Workers | None) -> Solver:
+        if self.is_pair_by_pair(device, workers is not None):
+            return PairByPair(PlugInCall(self.name, options), workers)
+        return PlugInSolver(self.name, options, device)
 
 
-class PlugIn:
+class PlugInSolver:
     """Builds the user's class with the options, masks out what the cuts drop, checks the answer."""
 
-    def __init__(self, path: str, options: Mapping[str, Any], device: torch.device) -> None:
-        self.path, self.options = path, options
+    def __init__(self, path: str, options: Values, device: torch.device) -> None:
+        self.path = path
         target = import_class(path, "estimator")
         own = {key: value for key, value in options.items() if key not in CUTS}
         self.estimator: Any
@@ -54,14 +92,12 @@ class PlugIn:
             raise InputError(f"{path} needs __call__(self, matches, mask, scores, size1, size2).")
         is_module = isinstance(self.estimator, torch.nn.Module)
         called = self.estimator.forward if is_module else self.estimator
-        check_arguments(called, path, "matches", "mask", "scores", "size1", "size2")
+        check_arguments(called, path, *Inputs._fields)
 
     @torch.no_grad()
-    def __call__(
-        self, matches: Tensor, mask: Tensor, scores: Tensor | None, size1: Tensor, size2: Tensor
-    ) -> Result:
-        if any(self.options.get(cut) is not None for cut in CUTS):
-            mask = passing(matches, mask, scores, self.options)
+    def __call__(self, inputs: Inputs, cuts: Cuts) -> Result:
+        matches, mask, scores, size1, size2 = inputs
+        mask = passing(cuts, matches, mask, scores)
         # Copies, so that an estimator that works in place cannot alter what it is scored on.
         answer = self.estimator(matches.clone(), mask.clone(), scores, size1, size2)
         try:
@@ -84,21 +120,19 @@ class PlugIn:
 class PlugInCall:
     """A plug-in as a job for ``workers.Workers``: it gets batches of one pair, on the CPU."""
 
-    def __init__(self, path: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, path: str, options: Values) -> None:
         self.path, self.options = path, options
         self._is_warm = False
 
     def prepare(self) -> None:
-        self._estimator = PlugIn(self.path, self.options, torch.device("cpu"))
+        self._solver = PlugInSolver(self.path, self.options, torch.device("cpu"))
 
-    def __call__(
-        self, matches: np.ndarray, scores: np.ndarray | None, size1: Any, size2: Any
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        parts = matches, np.ones(len(matches), bool), scores, size1, size2
-        inputs: Any = [None if part is None else torch.from_numpy(part)[None] for part in parts]
+    def __call__(self, *pair: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:
+        tensors: Any = [None if part is None else torch.from_numpy(part)[None] for part in pair]
+        inputs, no_cuts = Inputs(*tensors), Cuts()
         if not self._is_warm:
             self._is_warm = True
-            self._estimator(*inputs)
+            self._solver(inputs, no_cuts)
         start = time.perf_counter()
-        result = self._estimator(*inputs)
+        result = self._solver(inputs, no_cuts)
         return result.H[0].numpy(), result.inliers[0].numpy(), time.perf_counter() - start

@@ -42,3 +42,9 @@ def write_settings(path: PathLike, settings: TunedSettings, tuned_on: Mapping[st
 @functools.cache
 def shipped_settings() -> TunedSettings:
     return read_settings(Path(__file__).with_name("tuned.yaml"))
+
+
+def find_tuned(settings: TunedSettings, label: str) -> dict[str, Any] | None:
+    """The options under a label, in any letter case."""
+    alike = (found for name, found in settings.items() if name.casefold() == label.casefold())
+    return settings.get(label, next(alike, None))

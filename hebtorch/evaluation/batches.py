@@ -19,14 +19,24 @@ Batch = tuple[list[int], dict[str, Any]]
 
 
 class Batches(IterableDataset[Batch]):
-    """Yields each of ``cases`` once, as (case numbers, collated batch), also under workers."""
+    """Yields each case of ``groups`` once, as (case numbers, collated batch), also under workers.
 
-    def __init__(self, data: Cases, cases: np.ndarray, size: int) -> None:
-        self.data, self.cases, self.size = data, cases, size
+    A batch holds cases of one group only, so that an earlier batch can be formed again.
+    """
+
+    def __init__(self, data: Cases, groups: list[np.ndarray], size: int) -> None:
+        self.data, self.groups, self.size = data, groups, size
 
     def __iter__(self) -> Iterator[Batch]:
         worker = get_worker_info()
-        share = np.array_split(self.cases, worker.num_workers)[worker.id] if worker else self.cases
+        number, count = (worker.id, worker.num_workers) if worker else (0, 1)
+        if len(self.groups) == 1:
+            yield from self._of(np.array_split(self.groups[0], count)[number])
+        else:
+            for group in self.groups[number::count]:
+                yield from self._of(group)
+
+    def _of(self, share: np.ndarray) -> Iterator[Batch]:
         pool: dict[int, Item] = {}
         rows = 0
         for case in share.tolist():

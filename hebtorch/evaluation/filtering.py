@@ -12,12 +12,13 @@ from torch import nn
 
 from hebtorch.data import collate
 from hebtorch.data.cases import Cases
-from hebtorch.estimators.methods import file_stamp, source_digest
 from hebtorch.filters.interface import Head, head_of, needs_intrinsics, score_batch
-from hebtorch.filters.registry import canonical_name, load_filter
+from hebtorch.filters.registry import FILTERS, canonical_name, load_filter
 from hebtorch.filters.scores import PrecomputedScores, score_writer
+from hebtorch.filters.weights.checkpoints import read_weights
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike
+from hebtorch.support.fingerprint import code_digest, fingerprint, stamp
 from hebtorch.support.progress import progress
 
 PRECOMPUTED = "precomputed"
@@ -44,21 +45,32 @@ class Filtering:
     def head(self) -> Head:
         return head_of(self.network)
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it runs a user's code, whose results no digest can cover."""
+        return self.name not in (*FILTERS, PRECOMPUTED)
+
     @functools.cached_property
     def description(self) -> dict[str, Any]:
         """What a summary says of it. ``digest`` changes with the weights, code or stored scores."""
-        digest = hashlib.sha256(source_digest(type(self.network)).encode())
-        if isinstance(self.network, PrecomputedScores):
-            digest.update(" ".join(map(file_stamp, self.network.files)).encode())
-        for value in self.network.state_dict().values():
-            if isinstance(value, torch.Tensor):
-                digest.update(value.double().numpy(force=True).tobytes())
         return {
             "name": self.name,
             "file": self.file,
             "uses_intrinsics": bool(needs_intrinsics(self.network)),
-            "digest": digest.hexdigest()[:16],
+            "digest": fingerprint(self.name, self._origin()),
         }
+
+    def _origin(self) -> object:
+        network = self.network
+        if isinstance(network, PrecomputedScores):
+            return list(map(stamp, network.files))
+        weights = hashlib.sha256()
+        for value in network.state_dict().values():
+            if isinstance(value, torch.Tensor):
+                weights.update(value.double().numpy(force=True).tobytes())
+        file = self.file or getattr(network, "bundled_weights", None)
+        options = file and read_weights(file).options
+        return code_digest(type(network)), weights.hexdigest(), options
 
 
 def choose_filter(
@@ -96,7 +108,7 @@ def export_scores(
     by_scene = itertools.groupby(range(len(data)), lambda case: data.ids[case][0])
     with progress("Exporting scores", len(data)) as advance:
         for scene, cases in by_scene:
-            with score_writer(Path(folder).expanduser(), scene) as write:
+            with score_writer(Path(folder).expanduser(), scene, filtering.head) as write:
                 while items := [data[case] for case in itertools.islice(cases, batch_size)]:
                     scores = score_batch(network, on_device(collate(items), device))
                     for item, row in zip(items, scores, strict=True):

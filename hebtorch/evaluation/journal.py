@@ -1,27 +1,27 @@
 """Per-pair results on disk, appended batch by batch, so that a killed run resumes."""
 
-import hashlib
-import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hebtorch.metrics.errors import ERRORS
 
 # Part of every journal's name, so that one of another version is never read.
-VERSION = 1
+VERSION = 2
 CRASHED, HUNG = 1, 2
 RECORD = np.dtype(
     [
         ("case", "<i8"),
+        ("batch", "<i8"),  # The first case of the batch that it was computed in.
         ("image_pair", "<u8"),
         ("H", "<f8", (3, 3)),
         *((name, "<f8") for name in ERRORS),
         ("seconds", "<f8"),
         ("filter_seconds", "<f8"),
         ("matches", "<i4"),
+        ("scored", "<i4"),  # Matches whose score is neither NaN nor −inf.
+        ("kept", "<i4"),  # Matches that pass the cuts.
         ("true_inliers", "<i4"),
         ("inliers", "<i4"),
         ("success", "?"),
@@ -31,11 +31,6 @@ RECORD = np.dtype(
     ]
 )
 _SEAL = 0xA55A
-
-
-def fingerprint(*parts: Any) -> str:
-    text = json.dumps([VERSION, *parts], sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 @dataclass(frozen=True)
@@ -56,15 +51,27 @@ class Journal:
     def files(self) -> list[Path]:
         return sorted(self.folder.glob(f"{self.key}.*.records"))
 
-    def read(self, cases: np.ndarray) -> np.ndarray:
-        """The records that it holds of these cases, once each, in the dataset's order."""
+    def clear(self) -> None:
+        for path in self.files():
+            path.unlink()
+
+    def read(self, cases: np.ndarray | None = None) -> np.ndarray:
+        """The records that it holds, or those of these cases: once each, in the dataset's order."""
         parts = [
             np.fromfile(path, RECORD, path.stat().st_size // RECORD.itemsize)
             for path in self.files()
         ]
         records = np.concatenate([np.empty(0, RECORD), *parts])
-        records = records[(records["seal"] == _SEAL) & np.isin(records["case"], cases)]
-        return records[np.unique(records["case"], return_index=True)[1]]
+        wanted = records["seal"] == _SEAL
+        rows = np.flatnonzero(wanted if cases is None else wanted & np.isin(records["case"], cases))
+        # Of several attempts at a case, one that ended well counts; failing that, the latest.
+        rows = rows[np.lexsort((-rows, records["fault"][rows] > 0))]
+        return records[rows[np.unique(records["case"][rows], return_index=True)[1]]]
+
+    def finished(self) -> np.ndarray:
+        """The records worth keeping: the cause of a crash or a hang may be gone by the next run."""
+        records = self.read()
+        return records[records["fault"] == 0]
 
     def missing(self, cases: np.ndarray) -> np.ndarray:
-        return np.setdiff1d(cases, self.read(cases)["case"])
+        return np.setdiff1d(cases, self.finished()["case"])

@@ -1,6 +1,8 @@
 """The one evaluation loop: file → batch → filter scores → estimator → errors → journal."""
 
 import functools
+import itertools
+import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -11,24 +13,25 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from hebtorch import __version__
 from hebtorch.data.cases import Cases
-from hebtorch.estimators.methods import ORACLE, Method, file_stamp
-from hebtorch.estimators.peers.registry import PEERS
+from hebtorch.estimators.record import Method
 from hebtorch.estimators.workers import Workers
 from hebtorch.evaluation.batches import Batches
 from hebtorch.evaluation.filtering import PRECOMPUTED, Filtering, on_device
 from hebtorch.evaluation.hardware import Hardware, processor
-from hebtorch.evaluation.journal import Journal, fingerprint
+from hebtorch.evaluation.journal import Journal
 from hebtorch.evaluation.runner import Runner, Stopwatch, blank_records, rows_of
+from hebtorch.evaluation.saved_work import agree, journal_key, sample_batches
 from hebtorch.filters.interface import score_batch
+from hebtorch.support.fingerprint import fingerprint, stamp
 from hebtorch.support.progress import progress, say
 
 
 class Evaluator:
     """Runs methods on the cases of one dataset, and keeps every result in ``folder``.
 
-    Work that is already there under the same data, settings, code and hardware is not repeated.
+    Work that is already there under the same data, settings, code and hardware is not repeated;
+    that of a user's code, only if a sample of it comes out the same again.
     A context manager, which owns the worker processes.
     """
 
@@ -36,8 +39,9 @@ class Evaluator:
         self.data, self.hardware, self.folder = data, hardware, folder
         self.workers = Workers(hardware.workers, hardware.timeout)
         self._data_key = fingerprint(
-            [(scene.name, scene.scale, _stamps(scene.path)) for scene in data.scenes], len(data)
+            [(scene.name, scene.scale, stamp(scene.path)) for scene in data.scenes], len(data)
         )
+        self._trusted: set[Journal] = set()
 
     def __enter__(self) -> "Evaluator":
         return self
@@ -47,32 +51,32 @@ class Evaluator:
 
     def timing(self, method: Method) -> dict[str, Any]:
         """The conditions that belong beside the method's time."""
-        hardware = self.hardware
-        if method.estimator in PEERS:
-            return _conditions("cpu", processor(), 1, 1, "the peer, without cuts and sorting")
-        covers = "the estimator, with its cuts and sorting"
-        if method.estimator == ORACLE:
-            return self.batched_timing(covers) | {"threads": 1}
-        if method.is_plug_in and hardware.workers and hardware.device == "cpu":
-            return _conditions("cpu", processor(), 1, 1, covers)
-        return self.batched_timing(covers)
+        estimator, device = method.estimator, torch.device(self.hardware.device)
+        if estimator.is_pair_by_pair(device, self.hardware.workers > 0):
+            return _conditions("cpu", processor(), 1, 1, estimator.pair_time_covers)
+        timing = self.batched_timing("the estimator, with its cuts and sorting")
+        return timing if estimator.is_threaded else timing | {"threads": 1}
 
     def batched_timing(self, covers: str) -> dict[str, Any]:
         at = self.hardware
         return _conditions(at.device, at.device_name, at.threads, at.batch_size, covers)
 
     def journal(self, method: Method, filtering: Filtering | None) -> Journal:
+        scores = (
+            filtering.description["digest"] if filtering and method.estimator.uses_scores else None
+        )
         # Times taken under other conditions must not be mixed into one mean.
-        scores = filtering and (filtering.description["digest"], self.batched_timing(""))
-        identity = method.estimator, method.options, method.origin(), self.timing(method)
-        key = fingerprint(__version__, self._data_key, identity, scores, self.hardware.timeout)
-        return Journal(self.folder, key)
+        conditions = self.timing(method), scores and self.batched_timing(""), self.hardware.timeout
+        return Journal(self.folder, journal_key(method, self._data_key, scores, conditions))
 
     def run(
         self, requests: Sequence[tuple[Method, np.ndarray]], filtering: Filtering | None, label: str
     ) -> list[Journal]:
         """Complete each method's journal for its cases. A case is read and filtered only once."""
         journals = [self.journal(method, filtering) for method, _ in requests]
+        self._check_saved(
+            dict(zip(journals, (m for m, _ in requests), strict=True)), filtering, label
+        )
         tasks = [
             _Task(method, journal, journal.missing(cases))
             for (method, cases), journal in zip(requests, journals, strict=True)
@@ -85,22 +89,51 @@ class Evaluator:
         total = len(functools.reduce(np.union1d, (cases for _, cases in requests)))
         if len(left) < total:
             say(f"{label}: resuming after {total - len(left):,} of {total:,} pairs.")
-        work = _Work(self.data, self.hardware, filtering, tasks, left, label)
+        work = _Work(self.data, self.hardware, filtering, tasks, [left], label)
         if self.hardware.devices == 1:
             work.run(torch.device(self.hardware.device), self.workers)
         else:
             _spread(work)
         return journals
 
+    def _check_saved(
+        self, methods: dict[Journal, Method], filtering: Filtering | None, label: str
+    ) -> None:
+        """Recompute some batches of what a user's code left, and drop it all if they differ."""
+        opaque_scores = filtering is not None and filtering.is_opaque
+        saved = {
+            journal: journal.finished()
+            for journal, method in methods.items()
+            if journal not in self._trusted
+            and (method.estimator.is_opaque or (opaque_scores and method.estimator.uses_scores))
+        }
+        self._trusted.update(methods)
+        # Methods that ran together are checked together, so that a filter scores each batch once.
+        sharing: dict[tuple[int, ...], list[Journal]] = {}
+        for journal, records in saved.items():
+            for batch in sample_batches(records):
+                sharing.setdefault(tuple(batch.tolist()), []).append(journal)
+        if not sharing:
+            return
+        groups = [np.array(cases) for cases in sharing]
+        with tempfile.TemporaryDirectory(prefix="hebtorch-") as scratch:
+            tasks = {}
+            for journal in dict.fromkeys(itertools.chain(*sharing.values())):
+                cases = np.sort(np.concatenate(sample_batches(saved[journal])))
+                tasks[journal] = _Task(methods[journal], Journal(Path(scratch), journal.key), cases)
+            note = f"{label}, checking the saved results"
+            work = _Work(self.data, self.hardware, filtering, list(tasks.values()), groups, note)
+            work.run(torch.device(self.hardware.device), self.workers)
+            stale = [j for j, task in tasks.items() if not agree(saved[j], task.journal.read())]
+        for journal in stale:
+            journal.clear()
+        if stale:
+            say(f"{label}: the saved results do not come out again, so they are recomputed.")
+
 
 def _conditions(*values: Any) -> dict[str, Any]:
     keys = "device", "device_name", "threads", "batch_size", "time_covers"
     return dict(zip(keys, values, strict=True))
-
-
-def _stamps(path: Path) -> list[str]:
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
-    return [file_stamp(file) for file in files if file.is_file()]
 
 
 @dataclass(frozen=True)
@@ -116,7 +149,7 @@ class _Work:
     hardware: Hardware
     filtering: Filtering | None
     tasks: list[_Task]
-    cases: np.ndarray
+    groups: list[np.ndarray]  # Cases of different groups never share a batch.
     label: str
 
     @torch.no_grad()
@@ -127,7 +160,11 @@ class _Work:
             torch.set_num_threads(1)
             if device.type == "cuda":
                 stack.enter_context(torch.cuda.device(device))
-            advance = None if rank else stack.enter_context(progress(self.label, len(self.cases)))
+            advance = (
+                None
+                if rank
+                else stack.enter_context(progress(self.label, sum(map(len, self.groups))))
+            )
             stopwatch = functools.partial(Stopwatch, device=device, threads=self.hardware.threads)
             runners = [Runner(task.method, device, workers, stopwatch) for task in self.tasks]
             scorer = self.filtering and stopwatch(
@@ -138,7 +175,7 @@ class _Work:
                 scores, seconds = scorer(batch) if scorer else (None, 0.0)
                 if self.filtering and self.filtering.name == PRECOMPUTED:
                     seconds = np.nan
-                blank = blank_records(cases, batch, seconds)
+                blank = blank_records(cases, batch, scores, seconds)
                 for task, runner in zip(self.tasks, runners, strict=True):
                     places = task.cases.searchsorted(cases).clip(max=len(task.cases) - 1)
                     if rows := np.flatnonzero(task.cases[places] == cases).tolist():
@@ -151,7 +188,7 @@ class _Work:
         # On the CPU, reading ahead would take cores from the estimator that is being timed.
         on_gpu = device.type == "cuda"
         return DataLoader(
-            Batches(self.data, self.cases, self.hardware.batch_size),
+            Batches(self.data, self.groups, self.hardware.batch_size),
             batch_size=None,
             num_workers=self.hardware.workers if on_gpu else 0,
             pin_memory=on_gpu,
@@ -177,7 +214,7 @@ def _spread(work: _Work) -> None:
 
 
 def _run_rank(fabric: Any, work: _Work) -> None:
-    share = np.array_split(work.cases, fabric.world_size)[fabric.global_rank]
+    share = [np.array_split(g, fabric.world_size)[fabric.global_rank] for g in work.groups]
     label = f"{work.label} (device 1 of {fabric.world_size})"
     with Workers(work.hardware.workers, work.hardware.timeout) as workers:
-        replace(work, cases=share, label=label).run(fabric.device, workers, fabric.global_rank)
+        replace(work, groups=share, label=label).run(fabric.device, workers, fabric.global_rank)

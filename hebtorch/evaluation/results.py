@@ -1,31 +1,29 @@
 """An evaluation's summary, and the files of its output folder."""
 
-import itertools
-import json
-import platform
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hebtorch import __version__
 from hebtorch.data.cases import Cases
-from hebtorch.estimators.given import write_homographies
-from hebtorch.estimators.methods import ORACLE_METHOD, Method, version_of
-from hebtorch.estimators.peers.registry import PEERS
+from hebtorch.estimators.given import ORACLE, write_homographies
+from hebtorch.estimators.record import Method
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.journal import CRASHED, HUNG
 from hebtorch.evaluation.loop import Evaluator
+from hebtorch.evaluation.saved_work import outcome_digest, set_aside, versions
 from hebtorch.metrics.errors import ERRORS
 from hebtorch.metrics.summary import summarise
+from hebtorch.ransac.head import CUTS
 from hebtorch.support.files import write_csv, write_json
-from hebtorch.support.progress import say
+from hebtorch.support.formatting import options_text
 
 VERSION = 1
 WORK_FOLDER = "work"
+_LEAST_MATCHES = 4
 # The summary is written last and moved first: where it stands, the other files are whole.
 _FILES = ("summary.json", "pairs.csv", "homographies.h5")
-_LIBRARIES = ("torch", "numpy", "numba")
 
 
 def errors_of(records: np.ndarray) -> dict[str, np.ndarray]:
@@ -59,10 +57,25 @@ def describe_data(data: Cases) -> dict[str, Any]:
     return {"name": data.label, "split": data.split, "files": files}
 
 
-def versions(methods: list[Method]) -> dict[str, str]:
-    peers = [PEERS[m.estimator].distribution for m in methods if m.estimator in PEERS]
-    libraries = {name: version_of(name) for name in (*_LIBRARIES, *peers)}
-    return {"hebtorch": __version__, "python": platform.python_version(), **libraries}
+def warn_of_empty_pairs(records: np.ndarray, method: Method, label: str) -> None:
+    """Say why, if most pairs had enough matches but too few reached the estimator."""
+    solvable = records[records["matches"] >= _LEAST_MATCHES]
+    unscored, emptied = ((solvable[count] < _LEAST_MATCHES).sum() for count in ("scored", "kept"))
+    if 2 * emptied <= len(solvable):
+        return
+    if 2 * unscored > emptied:
+        cause, remedy = (
+            "the filter's scores are NaN or -inf, which",
+            "Check the filter and its weights",
+        )
+    else:
+        cuts = options_text({name: method.options.get(name) for name in CUTS})
+        cause, remedy = f"the cut {cuts}", "Loosen it, or keep the best matches with --top_k"
+    warnings.warn(
+        f"{label}: {cause} leaves fewer than {_LEAST_MATCHES} matches in {emptied:,} of "
+        f"{len(records):,} pairs, so they fail. {remedy}.",
+        stacklevel=1,
+    )
 
 
 def evaluate(
@@ -72,49 +85,33 @@ def evaluate(
     data = evaluator.data
     cases = np.arange(len(data))
     key = evaluator.journal(method, filtering).key
-    if out is not None:
-        set_aside(out, _FILES, key)
-    journals = evaluator.run([(method, cases), (ORACLE_METHOD, cases)], filtering, method.estimator)
+    inputs = method.estimator.files(method.options)
+    if out is not None and not any((out / name).resolve() in inputs for name in _FILES):
+        # At once, so that the folder of a run that is killed shows no other run's figures.
+        set_aside(out, _FILES, fingerprint=key)
+    journals = evaluator.run([(method, cases), (ORACLE, cases)], filtering, method.name)
     records = journals[0].read(cases)
+    warn_of_empty_pairs(records, method, method.name)
+    outcome = outcome_digest([records])
     summary = {
         "version": VERSION,
-        "estimator": method.estimator,
+        "estimator": method.name,
         **figures_of(records, data),
         **evaluator.timing(method),
-        "oracle": figures_of(journals[1].read(cases), data) | {"filter_ms_per_pair": 0.0},
+        "oracle": figures_of(journals[1].read(cases), data),
         "data": describe_data(data),
-        "settings": {"estimator": method.estimator, **method.options},
+        "settings": {"estimator": method.name, **method.options},
         "filter": filtering and filtering.description | evaluator.batched_timing("the filter"),
         "versions": versions([method]),
         "fingerprint": key,
+        "outcome": outcome,
     }
     if out is not None:
+        set_aside(out, _FILES, fingerprint=key, outcome=outcome)
         _write_pairs(out / "pairs.csv", data, records)
         write_homographies(out / "homographies.h5", data.ids, records["H"])
         write_json(out / "summary.json", summary)
     return summary
-
-
-def set_aside(out: Path, names: tuple[str, ...], key: str) -> None:
-    """Move a finished result of another configuration into ``previous-N``.
-
-    The first of ``names`` is the JSON file that holds the result's fingerprint.
-    """
-    out.mkdir(parents=True, exist_ok=True)
-    if not any((out / name).exists() for name in names):
-        return
-    try:
-        if json.loads((out / names[0]).read_bytes())["fingerprint"] == key:
-            return
-    except (ValueError, KeyError, TypeError, FileNotFoundError):
-        pass  # Not ours, or damaged: all the more reason to keep it.
-    folders = (out / f"previous-{number}" for number in itertools.count(1))
-    folder = next(folder for folder in folders if not folder.exists())
-    folder.mkdir()
-    for name in names:
-        if (out / name).exists():
-            (out / name).rename(folder / name)
-    say(f"{out} held another result; it is now in {folder}.")
 
 
 def _write_pairs(path: Path, data: Cases, records: np.ndarray) -> None:

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.estimators.calls import PairByPair, estimator_of
-from hebtorch.estimators.given import StoredHomographies, oracle
-from hebtorch.estimators.methods import ORACLE, STORED, Method
-from hebtorch.estimators.plug_in import passing
-from hebtorch.estimators.workers import Workers
+from hebtorch.estimators.pair_by_pair import PairByPair
+from hebtorch.estimators.record import Inputs, Method
+from hebtorch.estimators.workers import Fault, Workers
 from hebtorch.evaluation.hardware import timed
 from hebtorch.evaluation.journal import CRASHED, HUNG, RECORD
 from hebtorch.metrics import pair_errors
 from hebtorch.ransac import Result
+from hebtorch.ransac.head import Head, passing
 
 _WARM_UP_PAIRS = 2
 
@@ -34,15 +33,19 @@ def rows_of(batch: dict[str, Any], rows: Sequence[int]) -> dict[str, Any]:
     return {key: part(value) for key, value in batch.items()}
 
 
-def blank_records(cases: list[int], batch: dict[str, Any], filter_seconds: float) -> np.ndarray:
+def blank_records(
+    cases: list[int], batch: dict[str, Any], scores: Tensor | None, filter_seconds: float
+) -> np.ndarray:
     records = np.zeros(len(cases), RECORD)
-    records["case"] = cases
+    records["case"], records["batch"] = cases, cases[0]
     for row, (scene, *images) in enumerate(
         zip(batch["scene"], batch["image1"], batch["image2"], strict=True)
     ):
         digest = hashlib.sha256(ascii((scene, sorted(images))).encode()).digest()
         records["image_pair"][row] = int.from_bytes(digest[:8])
     records["matches"] = batch["mask"].sum(-1).cpu()
+    scored = batch["mask"] if scores is None else Head().keep(scores, batch["mask"])
+    records["scored"] = scored.sum(-1).cpu()
     records["true_inliers"] = batch["inliers"].sum(-1).cpu()
     records["filter_seconds"] = filter_seconds / len(cases)
     return records
@@ -79,49 +82,50 @@ class Runner:
         workers: Workers,
         stopwatch: Callable[..., Stopwatch],
     ) -> None:
-        self.method, self.has_warned = method, False
-        self.estimator: Any = None
-        if method.estimator == ORACLE:
-            self.stopwatch = stopwatch(oracle, threads=1)
-        elif method.estimator == STORED:
-            self.stopwatch = stopwatch(StoredHomographies(**method.options), threads=1)
-        else:
-            self.estimator = estimator_of(method, device, workers if workers.count else None)
-            self.stopwatch = stopwatch(self._estimate)
+        self.method, self.cuts, self.has_warned = method, method.cuts, False
+        estimator, options = method.estimator, method.options
+        on_cases = estimator.start_on_cases(options)
+        guard = workers if workers.count else None
+        self.solver: Any = None if on_cases else estimator.start(options, device, guard)
+        self.stopwatch = stopwatch(on_cases or self._solve)
+        if not estimator.is_threaded:
+            self.stopwatch.threads = 1
 
-    def _estimate(self, batch: dict[str, Any]) -> Result:
-        """An estimator never sees labels, poses or names."""
-        keys = "matches", "mask", "scores", "size1", "size2"
-        return self.estimator(*(batch[key] for key in keys))
+    def _solve(self, batch: dict[str, Any]) -> Result:
+        return self.solver(Inputs(*(batch[key] for key in Inputs._fields)), self.cuts)
 
     def fill(self, records: np.ndarray, batch: dict[str, Any]) -> np.ndarray:
-        if isinstance(self.estimator, PairByPair):
-            result = self._estimate(batch)
-            records["seconds"] = self.estimator.seconds
-            self._note_faults(records, batch)
+        estimator = self.method.estimator
+        if isinstance(self.solver, PairByPair):
+            result = self._solve(batch)
+            records["seconds"] = self.solver.seconds
+            self._note_faults(self.solver.faults, records, batch)
         else:
             result, seconds = self.stopwatch(batch)
-            is_stored = self.method.estimator == STORED
-            records["seconds"] = np.nan if is_stored else seconds / len(records)
+            records["seconds"] = seconds / len(records) if estimator.is_timed else np.nan
         for name, error in pair_errors(result.H, result.success, batch).items():
             records[name] = error.cpu()
         records["H"] = result.H.cpu()
         records["success"] = result.success.cpu()
-        records["inliers"] = self._counted(result, batch).sum(-1).cpu()
+        kept = batch["mask"]
+        if estimator.uses_scores:
+            kept = passing(self.cuts, batch["matches"], kept, batch["scores"])
+        else:
+            records["filter_seconds"] = 0
+        records["kept"] = kept.sum(-1).cpu()
+        # As in the official tables, inliers are counted among the matches that pass the cuts.
+        records["inliers"] = (result.inliers & kept & result.success[:, None]).sum(-1).cpu()
         return records
 
-    def _counted(self, result: Result, batch: dict[str, Any]) -> Tensor:
-        """As in the official tables, inliers are counted among the matches that pass the cuts."""
-        kept = passing(batch["matches"], batch["mask"], batch["scores"], self.method.options)
-        return result.inliers & kept & result.success[:, None]
-
-    def _note_faults(self, records: np.ndarray, batch: dict[str, Any]) -> None:
-        for row, fault in self.estimator.faults.items():
+    def _note_faults(
+        self, faults: dict[int, Fault], records: np.ndarray, batch: dict[str, Any]
+    ) -> None:
+        for row, fault in faults.items():
             records["fault"][row] = HUNG if fault.hung else CRASHED
             if not self.has_warned:
                 self.has_warned = True
                 warnings.warn(
-                    f"{self.method.estimator} failed on {batch['scene'][row]}/{batch['name'][row]} "
+                    f"{self.method.name} failed on {batch['scene'][row]}/{batch['name'][row]} "
                     f"({fault.reason}). Such pairs count as misses, and the run goes on.",
                     stacklevel=1,
                 )

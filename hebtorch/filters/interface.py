@@ -14,43 +14,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hebtorch.ransac.head import Head
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, check_arguments
 
 Batch = Mapping[str, Any]
-# Not `head` itself, which in a user's network may well be a layer.
+# Where the head goes in a user's network whose own `head` is a layer, or cannot be set.
 _TRAINED_HEAD = "_hebtorch_head"
-
-
-@dataclass(frozen=True)
-class Head:
-    """Which matches go on to the estimator. ``None`` turns a cut off.
-
-    Attributes:
-        score_threshold: Keep ``score >= score_threshold``.
-        top_k: Of those, keep the best so many.
-        half_weight_rank: The option of ``hebtorch.estimate``; other estimators ignore it.
-    """
-
-    score_threshold: float | None = None
-    top_k: int | None = None
-    half_weight_rank: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.top_k is not None and (not isinstance(self.top_k, int) or self.top_k < 4):
-            raise InputError(f"top_k is {self.top_k}. Give a whole number of at least 4.")
-        if self.score_threshold is not None and math.isnan(self.score_threshold):
-            raise InputError("score_threshold is NaN. Give a number, or none for no cut.")
-
-    def keep(self, scores: Tensor, mask: Tensor) -> Tensor:
-        """The (..., N) mask of kept rows. Of equal scores, the earlier row wins."""
-        kept = mask & (scores > -math.inf)
-        if self.score_threshold is not None:
-            kept = kept & (scores >= self.score_threshold)
-        if self.top_k is not None:
-            order = scores.masked_fill(~kept, -math.inf).argsort(descending=True, stable=True)
-            kept = kept & torch.zeros_like(kept).scatter(-1, order[..., : self.top_k], True)
-        return kept
 
 
 @dataclass(frozen=True)
@@ -114,13 +84,15 @@ def usable_rows(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def head_of(network: nn.Module) -> Head:
-    """The head it was trained with, else its ``head`` attribute, else no cut."""
+    """Its ``head``, which a checkpoint sets; without one, no cut."""
     head = getattr(network, _TRAINED_HEAD, None) or getattr(network, "head", None)
     return head if isinstance(head, Head) else Head()
 
 
 def set_head(network: nn.Module, head: Head) -> None:
-    setattr(network, _TRAINED_HEAD, head)
+    is_computed = isinstance(getattr(type(network), "head", None), property)
+    is_free = isinstance(getattr(network, "head", head), Head) and not is_computed
+    setattr(network, "head" if is_free else _TRAINED_HEAD, head)
 
 
 def needs_intrinsics(network: nn.Module) -> bool:

@@ -1,9 +1,11 @@
 """Scores in the official format: a folder with one HDF5 file a scene, one dataset a pair."""
 
+import json
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike, atomic_path, check_version
 
 VERSION = 1
-_VERSION_KEY = "hebtorch_version"
+_VERSION_KEY, _HEAD_KEY = "hebtorch_version", "hebtorch_head"
 
 
 def _file_stem(scene: str) -> str:
@@ -26,7 +28,10 @@ def _file_stem(scene: str) -> str:
 
 
 class PrecomputedScores(StoredScores):
-    """Reads ``<folder>/<a name that contains the scene's>.h5``. Goes wherever a filter goes."""
+    """Reads ``<folder>/<a name that contains the scene's>.h5``. Goes wherever a filter goes.
+
+    Its ``head`` is the one stored with the scores; for other files, the official cut at 0.5.
+    """
 
     head = Head(score_threshold=0.5)
 
@@ -38,6 +43,13 @@ class PrecomputedScores(StoredScores):
         self._opened: dict[str, TableFile] = {}
         if not self.files:
             raise InputError(f"{folder} holds no .h5 file. Give the folder of the scores.")
+        heads = {head: path.name for path in self.files if (head := _stored_head(path))}
+        if len(heads) > 1:
+            raise InputError(
+                f"{folder} mixes the scores of different filters ({', '.join(heads.values())}). "
+                "Export each filter into a folder of its own."
+            )
+        self.head = next(iter(heads), self.head)
 
     def file_of(self, scene: str) -> Path:
         wanted = _file_stem(scene).casefold()
@@ -71,6 +83,17 @@ class PrecomputedScores(StoredScores):
         return self._opened[scene]
 
 
+def _stored_head(path: Path) -> Head | None:
+    text = None
+    # A file that cannot be read is reported if a scene needs it.
+    with suppress(InputError):
+        text = TableFile(path).attribute(_HEAD_KEY)
+    try:
+        return None if text is None else Head(**json.loads(text))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} has a damaged head. Export the scores again.") from error
+
+
 def _read(file: TableFile, name: str, count: int) -> Tensor:
     remedy = "Export the scores again from this copy of the dataset."
     if name not in file:
@@ -81,7 +104,9 @@ def _read(file: TableFile, name: str, count: int) -> Tensor:
 
 
 @contextmanager
-def score_writer(folder: PathLike, scene: str) -> Iterator[Callable[[str, Any], None]]:
+def score_writer(
+    folder: PathLike, scene: str, head: Head | None = None
+) -> Iterator[Callable[[str, Any], None]]:
     """Yield ``write(pair_name, scores)``, for (N,) scores in file order, without padding.
 
     ``<folder>/<scene>.h5`` appears when the block ends without an error.
@@ -89,6 +114,8 @@ def score_writer(folder: PathLike, scene: str) -> Iterator[Callable[[str, Any], 
     target = Path(folder) / f"{_file_stem(scene)}.h5"
     with atomic_path(target) as partial, h5py.File(partial, "w") as file:
         file.attrs[_VERSION_KEY] = VERSION
+        if head is not None:
+            file.attrs[_HEAD_KEY] = json.dumps(asdict(head), default=lambda number: number.item())
 
         def write(name: str, scores: Any) -> None:
             file[name] = torch.as_tensor(scores).detach().float().cpu().numpy()

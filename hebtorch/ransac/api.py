@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from hebtorch.ransac.constants import Recipe
+from hebtorch.ransac.head import Head, limit_for, resolve_cuts
 from hebtorch.ransac.options import Options
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
+from hebtorch.support.arrays import ArrayT, to_array, to_tensor
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.limits import MAX_MATCHES
 
 BACKENDS = ("auto", "numba", "torch")
 _RECIPE = Recipe()
+_NO_CUT, _DEFAULT_CUTS = Head(), {"snn_threshold": Options.snn_threshold}
 
 
 class _Default(Enum):
@@ -26,9 +29,9 @@ class _Default(Enum):
 
 
 def estimate(
-    matches: Any,
-    mask: Any = None,
-    scores: Any = None,
+    matches: ArrayT,
+    mask: Tensor | np.ndarray | None = None,
+    scores: Tensor | np.ndarray | None = None,
     *,
     threshold: float = Options.threshold,
     snn_threshold: float | _Default | None = _Default.TUNED,
@@ -40,7 +43,7 @@ def estimate(
     seed: int = 0,
     epipolar: bool = False,
     backend: str = "auto",
-) -> Result:
+) -> Result[ArrayT]:
     """Estimate the homography from image 1 to image 2, for one pair or a padded batch.
 
     Args:
@@ -50,7 +53,7 @@ def estimate(
             ignored; NaN in another column means unknown.
         mask: (N) or (B, N), false for padding.
         scores: (N) or (B, N), higher is better. They replace the SNN ratio for ranking and turn
-            its default cut off. A row whose score is NaN is cut.
+            its default cut off. A row whose score is NaN or −inf is cut.
         threshold: Largest one-way transfer error of an inlier, in pixels of image 2.
         snn_threshold: Keep ratios below this; None keeps all.
         score_threshold: Keep scores of at least this; None keeps all.
@@ -73,25 +76,31 @@ def estimate(
         InputError: For malformed input or options.
     """
     matches = _numeric(matches, "matches")
-    if isinstance(snn_threshold, _Default):
-        snn_threshold = Options.snn_threshold if scores is None else None
-    elif snn_threshold is not None and matches.ndim and matches.shape[-1] in (4, 8):
-        raise InputError(
-            "snn_threshold needs the SNN ratio, the ninth column of matches. "
-            "Add that column, or leave snn_threshold out."
-        )
-    if score_threshold is not None and scores is None:
-        raise InputError("score_threshold needs scores. Pass them, or leave score_threshold out.")
+    scores = None if scores is None else _numeric(scores, "scores")
+    named = {
+        "score_threshold": score_threshold,
+        "top_k": top_k,
+        "half_weight_rank": half_weight_rank,
+    }
+    given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+    if not isinstance(snn_threshold, _Default):
+        given["snn_threshold"] = snn_threshold
+        if snn_threshold is not None and matches.ndim and matches.shape[-1] in (4, 8):
+            raise InputError(
+                "snn_threshold needs the SNN ratio, the ninth column of matches. "
+                "Add that column, or leave snn_threshold out."
+            )
+    cuts = dict(vars(resolve_cuts(given, None if scores is None else _NO_CUT, _DEFAULT_CUTS)))
+    for name, values in (("snn_threshold", matches), ("score_threshold", scores)):
+        if cuts[name] is not None and values is not None:
+            cuts[name] = limit_for(values, cuts[name])
     options = Options(
-        threshold,
-        snn_threshold,
-        score_threshold,
-        top_k,
-        max_iterations,
-        confidence,
-        seed,
-        epipolar,
-        half_weight_rank,
+        threshold=threshold,
+        max_iterations=max_iterations,
+        confidence=confidence,
+        seed=seed,
+        epipolar=epipolar,
+        **cuts,
     )
     return solve(matches, mask, scores, options, _RECIPE, backend)
 
@@ -114,14 +123,16 @@ def solve(
     if backend == "numba" or (backend == "auto" and (device is None or device.type == "cpu")):
         from hebtorch.ransac.numba_backend.driver import estimate_arrays
 
-        matches, mask, scores = map(_to_array, given)
+        matches, mask, scores = (None if part is None else to_array(part) for part in given)
         parts = estimate_arrays(matches, mask, scores, options, recipe)
         if device is not None:
             parts = [torch.from_numpy(part).to(device) for part in parts]
     else:
         from hebtorch.ransac.torch_backend.driver import estimate_tensors
 
-        matches, mask, scores = (_to_tensor(part, device) for part in given)
+        matches, mask, scores = (
+            None if part is None else to_tensor(part).to(device or "cpu") for part in given
+        )
         parts = estimate_tensors(matches, mask, scores, options, recipe)
         if device is None:
             parts = [part.numpy() for part in parts]
@@ -168,17 +179,3 @@ def _per_match(values: Any, name: str, matches: Any) -> Any:
             f"{tuple(matches.shape[:-1])}."
         )
     return values
-
-
-def _to_array(values: Any) -> Any:
-    if not isinstance(values, Tensor):
-        return values
-    # NumPy has no bfloat16.
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
-
-
-def _to_tensor(values: Any, device: torch.device | None) -> Any:
-    if isinstance(values, np.ndarray):
-        # A copy, since torch takes neither read-only arrays nor negative strides.
-        values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-    return None if values is None else values.to(device or "cpu")

@@ -1,11 +1,13 @@
 """What every estimator returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic
+
+from hebtorch.support.arrays import ArrayT
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Generic[ArrayT]):
     """Homographies, batched as the input was: tensors for a tensor, arrays for an array.
 
     Attributes:
@@ -15,6 +17,6 @@ class Result:
         success: (...) bool.
     """
 
-    H: Any
-    inliers: Any
-    success: Any
+    H: ArrayT
+    inliers: ArrayT
+    success: ArrayT

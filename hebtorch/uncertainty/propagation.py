@@ -1,7 +1,7 @@
 """From an estimator's result to its covariance, and on to the points that it transfers."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import torch
@@ -12,11 +12,12 @@ from hebtorch.geometry.likelihood import Linearisation, Observations
 from hebtorch.geometry.mapping import homogeneous, unit_norm
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
+from hebtorch.support.arrays import ArrayT
 from hebtorch.support.errors import InputError
 from hebtorch.uncertainty.estimation import variance_factor
 
 
-class Ellipses(NamedTuple):
+class Ellipses(NamedTuple, Generic[ArrayT]):
     """Confidence regions in image 2.
 
     Attributes:
@@ -26,10 +27,10 @@ class Ellipses(NamedTuple):
         covariances: (..., N, 2, 2) in px².
     """
 
-    centres: Any
-    semi_axes: Any
-    angles: Any
-    covariances: Any
+    centres: ArrayT
+    semi_axes: ArrayT
+    angles: ArrayT
+    covariances: ArrayT
 
 
 def _tensor(values: Any, like: Any) -> Tensor:

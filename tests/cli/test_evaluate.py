@@ -73,7 +73,7 @@ def test_our_other_modes_reach_the_estimator(evaluate, monkeypatch, flags):
         seen.append((options["backend"], options["epipolar"]))
         return hebtorch.estimate(*inputs, **options | {"backend": "auto", "epipolar": False})
 
-    monkeypatch.setattr("hebtorch.estimators.calls.estimate", spy)
+    monkeypatch.setattr("hebtorch.estimators.ours.estimate", spy)
     evaluate(*flags)
     assert set(seen) == {("torch", False) if "torch" in flags else ("auto", True)}
 

@@ -28,7 +28,7 @@ def test_frozen_settings_accumulate_and_reach_evaluate(tune, evaluate, tmp_path)
 @pytest.mark.parametrize("mode", [(), ("--exhaustive",)])
 def test_a_clearly_better_point_replaces_the_default(tune, monkeypatch, mode):
     poor = {"opencv_prosac": {"threshold": 0.01, "snn_threshold": 0.2}}
-    monkeypatch.setattr("hebtorch.estimators.methods.shipped_settings", lambda: poor)
+    monkeypatch.setattr("hebtorch.estimators.library.shipped_settings", lambda: poor)
     grid = "--grid", "threshold=0.02,3", "--grid", "snn_threshold=0.25,0.9"
     chosen = tune("--estimator", "opencv_prosac", *grid, *mode)["opencv_prosac"]
     assert (chosen["threshold"], chosen["snn_threshold"]) == (3, 0.9)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from hebtorch.benchmark.report.saved import METRICS, Saved, Standing
-from hebtorch.estimators.methods import OURS
+from hebtorch.estimators.ours import OURS
 from hebtorch.estimators.peers.registry import PEERS
 from hebtorch.inspection.drawing import draw_case
 from hebtorch.support.formatting import conditions, is_known

@@ -22,9 +22,6 @@ from hebtorch.estimators.peers.pair import (
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, require
 
-HEAD = ("score_threshold", "top_k")
-CUTS = ("snn_threshold", *HEAD)
-
 _DISTRIBUTIONS = {"cv2": "opencv-python-headless", "skimage": "scikit-image"}
 _BUILD_VSAC = (
     "a build from https://github.com/ivashmak/vsac (it has no wheel; PyPI's 'vsac' is unrelated)"
@@ -142,28 +139,18 @@ PEERS = {
 }
 
 
-def select(
-    matches: np.ndarray, scores: np.ndarray | None, options: PeerOptions, ranked: bool = False
+def rows_for_peer(
+    matches: np.ndarray, kept: np.ndarray, scores: np.ndarray | None, ranked: bool
 ) -> np.ndarray:
-    """The rows of (N, C) that pass the cuts: best first if ``ranked``, else in file order.
+    """The ``kept`` rows of (N, C) with finite points: best first if ``ranked``, else in file order.
 
-    A row needs finite points. An unknown (NaN) ratio is not cut, and ranks last.
+    An unknown (NaN) ratio ranks last.
     """
-    keep = np.isfinite(matches[:, columns.POINTS]).all(1)
-    if matches.shape[1] > columns.SNN:
-        ratio = matches[:, columns.SNN]
-        if options.get("snn_threshold") is not None:
-            keep &= ~(ratio >= options["snn_threshold"])
-    else:
-        ratio = np.zeros(len(matches))
-    if scores is not None:
-        least = options.get("score_threshold")
-        keep &= scores > -np.inf if least is None else scores >= least
-    rows = np.flatnonzero(keep)
-    if ranked or options.get("top_k") is not None:
-        cost = ratio[rows] if scores is None else -scores[rows].astype(np.float64)
-        rows = rows[np.argsort(cost, kind="stable")[: options.get("top_k")]]
-    return rows if ranked else np.sort(rows)
+    rows = np.flatnonzero(kept & np.isfinite(matches[:, columns.POINTS]).all(1))
+    if not ranked or (scores is None and matches.shape[1] <= columns.SNN):
+        return rows
+    costs = matches[rows, columns.SNN] if scores is None else -scores[rows].astype(np.float64)
+    return rows[np.argsort(costs, kind="stable")]
 
 
 @dataclass(frozen=True)
@@ -178,11 +165,16 @@ class Call:
         _warm_up(self.name)
 
     def __call__(
-        self, matches: np.ndarray, scores: np.ndarray | None, size1: Any, size2: Any
+        self,
+        matches: np.ndarray,
+        kept: np.ndarray,
+        scores: np.ndarray | None,
+        size1: np.ndarray | None,
+        size2: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """H (NaN for a failure), (N) inliers, and the seconds spent in the library alone."""
         peer, threshold = PEERS[self.name], self.options["threshold"]
-        rows = select(matches, scores, self.options, peer.ranked)
+        rows = rows_for_peer(matches, kept, scores, peer.ranked)
         if peer.needs_shapes and len(rows):
             shapes = matches[rows, columns.ANGLE1 : columns.WITH_SHAPES]
             if not np.isfinite(shapes).any():
@@ -215,4 +207,4 @@ def _warm_up(name: str) -> None:
     points = np.random.default_rng(0).uniform(0, 100, (20, 2))
     matches = np.hstack([points, points + 5, np.ones((20, 5))])
     options = {"threshold": 3.0, "max_iterations": 10, "confidence": 0.99, "seed": 0}
-    Call(name, {**PEERS[name].options, **options})(matches, None, None, None)
+    Call(name, {**PEERS[name].options, **options})(matches, np.ones(20, bool), None, None, None)

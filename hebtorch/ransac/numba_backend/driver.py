@@ -38,7 +38,7 @@ def _settings(options: Options, recipe: Recipe) -> Settings:
     return Settings(
         float(options.threshold),
         math.inf if options.snn_threshold is None else float(options.snn_threshold),
-        -math.inf if options.score_threshold is None else float(options.score_threshold),
+        options.least_score,
         int(min(options.top_k or MAX_MATCHES, MAX_MATCHES)),
         float(options.half_weight_rank or math.inf),
         plans_for(int(options.max_iterations), recipe),

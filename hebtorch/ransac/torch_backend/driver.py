@@ -67,8 +67,7 @@ def _solve(
     if options.snn_threshold is not None:
         kept = kept & ~(table[..., columns.SNN] >= options.snn_threshold)
     if scores is not None:
-        least = -math.inf if options.score_threshold is None else options.score_threshold
-        kept = kept & (scores.double() >= least)
+        kept = kept & (scores.double() >= options.least_score)
     frame = frame_of(table, kept)
     order = rank(table, kept, scores, frame, recipe)[:, : options.top_k]
     count = kept.sum(1, keepdim=True).clamp(max=order.shape[1])

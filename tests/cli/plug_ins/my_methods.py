@@ -9,7 +9,7 @@ import torch
 
 import hebtorch
 from hebtorch.benchmark import build_estimator
-from hebtorch.filters.interface import Head
+from hebtorch.filters import Head
 
 CALLS = []
 
@@ -69,3 +69,39 @@ class Ratio(torch.nn.Module):
     def forward(self, matches, mask, size1, size2):
         CALLS.append(len(matches))
         return 1 - matches[..., 8]
+
+
+class Good(torch.nn.Module):
+    head = Head(top_k=60)
+
+    def __init__(self, sign=-1):
+        super().__init__()
+        self.sign = sign
+
+    def forward(self, matches, mask, size1, size2):
+        return self.sign * matches[..., 8]
+
+
+class Bad(Good):
+    def forward(self, matches, mask, size1, size2):
+        return matches[..., 8]
+
+
+class Swayed(Good):
+    """Reads what no key can know of, as a module that it imports could."""
+
+    def forward(self, matches, mask, size1, size2):
+        return float(os.environ["SIGN"]) * matches[..., 8]
+
+
+class Nothing(torch.nn.Module):
+    def forward(self, matches, mask, size1, size2):
+        return torch.full(mask.shape, torch.nan)
+
+
+class Configured(Mine):
+    """Takes its threshold from a file: the one that ``file`` names, or the one named in that."""
+
+    def __init__(self, file):
+        text = Path(file).read_text()
+        super().__init__(float(Path(text).read_text() if Path(text).is_file() else text))

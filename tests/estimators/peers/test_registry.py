@@ -12,9 +12,10 @@ import hebtorch
 from hebtorch.benchmark import build_estimator
 from hebtorch.estimators.peers import adapters
 from hebtorch.estimators.peers.pair import Pair
-from hebtorch.estimators.peers.registry import PEERS, select
+from hebtorch.estimators.peers.registry import PEERS, rows_for_peer
 from hebtorch.geometry import transfer, transfer_error
 from hebtorch.metrics import pair_errors
+from hebtorch.ransac.head import Cuts, passing
 
 ANGLE, SCALE, THRESHOLD = np.radians(50), 1.3, 3.0
 TRUE = np.array(
@@ -147,6 +148,12 @@ def test_a_model_supported_by_one_target_point_is_rejected(monkeypatch):
     assert not estimator(matches[None]).success[0]
 
 
+def select(matches, scores, cuts, ranked=False):
+    ranks = None if scores is None else torch.tensor(scores)
+    kept = passing(Cuts(**cuts), torch.tensor(matches), torch.ones(len(matches)).bool(), ranks)
+    return rows_for_peer(matches, kept.numpy(), scores, ranked)
+
+
 def test_cuts_and_order():
     matches = plane(6)
     matches[:, 8] = [0.7, 0.8, 0.3, np.nan, 0.5, 0.1]
@@ -155,7 +162,8 @@ def test_cuts_and_order():
     assert select(matches, None, {"snn_threshold": 0.8}).tolist() == [0, 2, 3, 4]
     assert select(matches, None, {"snn_threshold": 0.8}, ranked=True).tolist() == [2, 4, 0, 3]
     assert select(matches, scores, {"score_threshold": 0.5}, ranked=True).tolist() == [1, 4, 0]
-    assert select(matches, scores, {"top_k": 3}).tolist() == [0, 1, 4]
+    scores[3] = 0.6
+    assert select(matches, scores, {"top_k": 4}).tolist() == [0, 1, 3, 4]
 
 
 def test_points_alone_are_enough_except_for_peers_that_use_shapes(name, solve):

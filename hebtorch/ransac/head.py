@@ -1,0 +1,121 @@
+"""Which matches reach an estimator: the cuts, who decides them, and how they are applied."""
+
+import ctypes
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hebtorch.support import columns
+from hebtorch.support.checks import is_number, is_whole, refuse
+from hebtorch.support.errors import InputError
+
+SCORE_CUTS = ("score_threshold", "top_k")
+CUTS = ("snn_threshold", *SCORE_CUTS)
+# Beyond any real ratio, so that an unknown one ranks last.
+_UNKNOWN_RATIO = 2.0
+
+
+@dataclass(frozen=True)
+class Head:
+    """How a filter's scores are used. ``None`` turns a cut off. NaN and −inf are always cut.
+
+    Attributes:
+        score_threshold: Keep ``score >= score_threshold``.
+        top_k: Of those, keep the best so many.
+        half_weight_rank: The option of ``hebtorch.estimate``; other estimators ignore it.
+    """
+
+    score_threshold: float | None = None
+    top_k: int | None = None
+    half_weight_rank: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.score_threshold is not None and not is_number(self.score_threshold):
+            refuse(self, "score_threshold", "a number, or None for no cut")
+        if self.top_k is not None and not (is_whole(self.top_k) and self.top_k >= 4):
+            refuse(self, "top_k", "a whole number of at least 4, or None for no cut")
+        rank = self.half_weight_rank
+        if rank is not None and not (is_number(rank) and rank >= 1):
+            refuse(self, "half_weight_rank", "at least 1, or None for equal weights")
+
+    @property
+    def least_score(self) -> float:
+        """For a kernel: in float64, ``score >= least_score`` is the whole threshold rule."""
+        given = -math.inf if self.score_threshold is None else self.score_threshold
+        return max(float(given), -sys.float_info.max)
+
+    def keep(self, scores: Tensor, mask: Tensor) -> Tensor:
+        """The (..., N) mask of kept rows. Of equal scores, the earlier row wins."""
+        kept = mask & (scores > -math.inf)
+        if self.score_threshold is not None:
+            kept = kept & (scores.double() >= limit_for(scores, self.score_threshold))
+        if self.top_k is not None:
+            order = torch.where(kept, scores, -math.inf).argsort(descending=True, stable=True)
+            kept = kept & torch.zeros_like(kept).scatter(-1, order[..., : self.top_k], True)
+        return kept
+
+
+@dataclass(frozen=True)
+class Cuts(Head):
+    """All the cuts of one call: a head, and before it ``ratio < snn_threshold``."""
+
+    snn_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ratio = self.snn_threshold
+        if ratio is not None and not (is_number(ratio) and ratio > 0):
+            refuse(self, "snn_threshold", "a positive ratio, or None for no cut")
+
+
+def limit_for(values: Tensor | np.ndarray, limit: float) -> float:
+    """``limit`` as float32 ``values`` would hold it, so that a stored 0.7 is not below 0.7."""
+    single = torch.float32 if isinstance(values, Tensor) else np.float32
+    return ctypes.c_float(limit).value if values.dtype == single else limit
+
+
+def resolve_cuts(
+    given: Mapping[str, Any],
+    head: Head | None,
+    defaults: Mapping[str, Any],
+    tuned: Mapping[str, Any] | None = None,
+) -> Cuts:
+    """Each cut from the first that names it: ``given``, ``tuned``, ``head``, ``defaults``.
+
+    ``head`` is None without scores. Scores turn the default SNN cut off, and nothing else does.
+    The score threshold and ``top_k`` go together: whoever names one, even as None, decides both.
+    """
+    scored = {} if head is None else {"snn_threshold": None, **vars(head)}
+    chosen: dict[str, Any] = {}
+    for source in (defaults, scored, tuned or {}, given):
+        if any(name in source for name in SCORE_CUTS):
+            chosen |= dict.fromkeys(SCORE_CUTS)
+        chosen |= {name: source[name] for name in (*CUTS, "half_weight_rank") if name in source}
+    if head is None and chosen.get("score_threshold") is not None:
+        raise InputError(
+            "score_threshold needs scores. Give them or a learned filter, "
+            "or cut by the SNN ratio with snn_threshold."
+        )
+    return Cuts(**chosen)
+
+
+def passing(cuts: Cuts, matches: Tensor, mask: Tensor, scores: Tensor | None) -> Tensor:
+    """The (..., N) mask of the (..., N, C) matches that pass: the reference for every kernel.
+
+    An unknown ratio is not cut. Without scores, ``top_k`` keeps the lowest ratios; `estimate`
+    alone has a better ranking of its own for that.
+    """
+    has_ratios = matches.shape[-1] > columns.SNN
+    ratios = matches[..., columns.SNN] if has_ratios else torch.zeros_like(matches[..., 0])
+    if cuts.snn_threshold is not None:
+        mask = mask & ~(ratios.double() >= limit_for(ratios, cuts.snn_threshold))
+    if cuts.top_k is not None:
+        mask = mask & matches[..., columns.POINTS].isfinite().all(-1)
+        scores = -ratios.double().nan_to_num(_UNKNOWN_RATIO) if scores is None else scores
+    return mask if scores is None else cuts.keep(scores, mask)
