@@ -178,9 +178,10 @@ def oracle_and_noise(scene):
 
 def test_the_oracle_is_accurate_and_the_noise_is_like_heb_s(scenes):
     pose_maas, sigmas = np.transpose([oracle_and_noise(scene) for scene in scenes.values()])
-    # The benchmark's mAA is the mean over scenes. Sacre_Coeur alone is lower: over its long
-    # baselines, the 3° that the paper allows are metres.
-    assert pose_maas.mean() >= 0.9
+    for name, pose_maa in zip(scenes, pose_maas, strict=True):
+        # Over Sacre_Coeur's long baselines, the 3° that the paper allows are metres. With rotations
+        # as good as elsewhere, its bound still needs half of the translation thresholds to be met.
+        assert pose_maa >= (0.75 if name == "Sacre_Coeur" else 0.9), name
     # A full build must meet the range in each scene; four pairs a scene, only on average.
     checked = sigmas if os.environ.get("HEBTORCH_BUILT") else sigmas.mean(keepdims=True)
     assert ((checked >= 0.5) & (checked <= 0.8)).all()

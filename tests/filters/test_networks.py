@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
-from hebtorch.filters import Targets, score_batch
+from hebtorch.filters import Targets, clnet, score_batch
 from hebtorch.filters.interface import run_filter
 from hebtorch.filters.layers import BatchNorm, ContextBatchNorm, Rows
 from hebtorch.filters.registry import build_filter
@@ -91,18 +91,26 @@ def test_tiny_and_degenerate_pairs_give_finite_scores_and_gradients(name, option
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_float16_autocast_follows_float32(name):
+def test_float16_autocast_follows_float32(name, monkeypatch):
     network, batch = network_of(name), batch_of(64, 40)
     targets = Targets.of(batch)
+    # Rounding reorders CLNet's near ties, and other neighbours or survivors give other logits.
+    # So the second pass is handed the choices of the first, and only its arithmetic is compared.
+    choices = []
+    for step in ("nearest_neighbours", "_better_half"):
+        choose = getattr(clnet, step)
+        monkeypatch.setattr(clnet, step, lambda *x, f=choose: choices.append(f(*x)) or choices[-1])
     expected = losses.classification_loss(run_filter(network, batch), targets)
+    for step in ("nearest_neighbours", "_better_half"):
+        monkeypatch.setattr(clnet, step, lambda *_: choices.pop(0))
     with torch.autocast("cpu", torch.float16):
         output = run_filter(network, batch)
         found = losses.classification_loss(output, targets)
         geometric = losses.geometric_loss(output, targets)
+        monkeypatch.undo()
         assert score_batch(network.eval(), batch)[batch["mask"]].isfinite().all()
     assert found.dtype == geometric.dtype == torch.float32
-    # Rounding changes CLNet's neighbours and survivors.
-    torch.testing.assert_close(found, expected, rtol=0.5 if name == "clnet" else 0.1, atol=0)
+    torch.testing.assert_close(found, expected, rtol=0.02, atol=0)
     (found + 0.1 * geometric).mean().backward()
     assert all(each.grad.isfinite().all() for each in network.parameters())
 
