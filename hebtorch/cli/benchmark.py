@@ -2,11 +2,13 @@
 
 import argparse
 import dataclasses
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from hebtorch.cli import run_options
 from hebtorch.support.errors import InputError
+from hebtorch.support.locks import own_folder
 from hebtorch.support.progress import say
 
 
@@ -40,17 +42,22 @@ def run(args: argparse.Namespace) -> None:
     from hebtorch.cli.tables import print_leaderboard
 
     out = Path(args.out).expanduser()
-    if not args.redraw:
-        _measure(args, out)
-    saved = Saved.read(out)
-    write_report(saved, out)
+    with ExitStack() as held:
+        if args.redraw:
+            Saved.read(out)  # So that a mistyped folder is refused, and not made.
+            held.enter_context(own_folder(out))
+        else:
+            _measure(args, out, held)
+        saved = Saved.read(out)
+        write_report(saved, out)
     print_leaderboard(saved)
     say(f"The report is {out / 'report.html'}.")
     if args.wandb:
         log_to_wandb(saved, out, args.wandb)
 
 
-def _measure(args: argparse.Namespace, out: Path) -> None:
+def _measure(args: argparse.Namespace, out: Path, held: ExitStack) -> None:
+    """Once the input has been checked, takes ``out`` into ``held``."""
     from hebtorch.benchmark import sweep
     from hebtorch.benchmark.recipe import read_recipe
     from hebtorch.data.opening import dataset_root, open_dataset
@@ -69,7 +76,7 @@ def _measure(args: argparse.Namespace, out: Path) -> None:
     root = dataset_root(args.path)
     test = open_dataset(root, "test", args.scene, args.config_path)
     sweep.check_stored(recipe, test)
-    out.mkdir(parents=True, exist_ok=True)
+    held.enter_context(own_folder(out))
 
     settings = read_settings(args.settings) if args.settings else {}
     tuning: dict[str, Any] = {

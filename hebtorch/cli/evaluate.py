@@ -88,8 +88,8 @@ def run(args: argparse.Namespace) -> None:
         export_scores(data, source, args.export_scores, device, hardware.batch_size)
     out = Path(args.out).expanduser() if args.out else None
     with (
-        run_options.work_folder(out and out / WORK_FOLDER) as folder,
-        Evaluator(data, hardware, folder) as evaluator,
+        run_options.output_folder(out) as folder,
+        Evaluator(data, hardware, folder / WORK_FOLDER) as evaluator,
     ):
         summary = evaluate(evaluator, method, filtering, out)
     print_evaluation(summary)

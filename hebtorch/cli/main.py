@@ -69,7 +69,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
-        say(f"error: {error}. Check the path, its permissions and the free space, then rerun.")
+        cause = (
+            f"{error.filename}: {error.strerror}" if error.filename and error.strerror else error
+        )
+        say(f"error: {cause}. Check the path, its permissions and the free space, then rerun.")
         return 1
     except KeyboardInterrupt:
         say("Interrupted.")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hebtorch.support.errors import InputError
+from hebtorch.support.locks import own_folder
 from hebtorch.support.progress import say
 
 if TYPE_CHECKING:
@@ -122,10 +123,9 @@ def options_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 @contextmanager
-def work_folder(folder: Path | None) -> Iterator[Path]:
-    """``folder``, or without one a temporary folder."""
-    if folder is not None:
-        yield folder
-        return
-    with tempfile.TemporaryDirectory(prefix="hebtorch-") as temporary:
-        yield Path(temporary)
+def output_folder(out: Path | None) -> Iterator[Path]:
+    """``out``, held against other runs, or without one a temporary folder."""
+    with (
+        tempfile.TemporaryDirectory(prefix="hebtorch-") if out is None else own_folder(out) as path
+    ):
+        yield Path(path)

@@ -6,6 +6,8 @@ from pathlib import Path
 from hebtorch.cli import run_options
 from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
 from hebtorch.support.errors import InputError
+from hebtorch.support.fingerprint import fingerprint
+from hebtorch.support.locks import own_folder, updating
 from hebtorch.support.progress import say
 
 
@@ -37,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from hebtorch.benchmark import tuning
     from hebtorch.cli.tables import print_trials
-    from hebtorch.estimators.settings import read_settings, write_settings
+    from hebtorch.estimators.settings import TunedSettings, read_settings, write_settings
     from hebtorch.evaluation.loop import Evaluator
     from hebtorch.support.formatting import label_of
 
@@ -55,16 +57,25 @@ def run(args: argparse.Namespace) -> None:
     out = Path(args.out).expanduser()
     if out.is_dir() or not out.suffix:
         out /= "tuned.yaml"
-    try:
-        settings = read_settings(out) if out.exists() else {}
-    except InputError as error:
-        raise InputError(f"{error} It is left as it is: give another --out.") from None
 
+    def saved_settings() -> TunedSettings:
+        try:
+            return read_settings(out) if out.exists() else {}
+        except InputError as error:
+            raise InputError(f"{error} It is left as it is: give another --out.") from None
+
+    saved_settings()  # A file that is not ours should stop the work before it starts.
     search = tuning.Search(points, args.subsample)
-    with Evaluator(data, hardware, out.with_suffix(".work")) as evaluator:
+    # Each method has its own folder, so that several can be tuned into one file side by side.
+    with (
+        own_folder(out.with_suffix(".work") / fingerprint(label)) as work,
+        Evaluator(data, hardware, work) as evaluator,
+    ):
         tuning.tune(evaluator, [search], filtering, f"Tuning {label}", args.seed, args.exhaustive)
-    print_trials(label, search)
-    if settings.get(label, search.frozen) != search.frozen:
-        say(f"Replacing the earlier settings of {label}: {settings[label]}")
-    write_settings(out, settings | {label: search.frozen}, tuning.tuned_on(data, args.seed))
+        print_trials(label, search)
+        with updating(out):
+            settings = saved_settings()
+            if settings.get(label, search.frozen) != search.frozen:
+                say(f"Replacing the earlier settings of {label}: {settings[label]}")
+            write_settings(out, settings | {label: search.frozen}, tuning.tuned_on(data, args.seed))
     say(f"Saved in {out}. Use it with: hebtorch evaluate --settings {out}")

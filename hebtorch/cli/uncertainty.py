@@ -7,6 +7,7 @@ from typing import Any
 from hebtorch.cli.columns import print_columns
 from hebtorch.cli.dataset_options import add_dataset_arguments, dataset_from
 from hebtorch.support.formatting import number
+from hebtorch.support.locks import own_folder
 
 _FILTERS = {
     "max_pose_error_deg": "drop cases whose true H is further from their pose (default: 10)",
@@ -38,8 +39,8 @@ def run(args: argparse.Namespace) -> None:
     )
     data = dataset_from(args)
     out = Path(args.out).expanduser()
-    out.mkdir(parents=True, exist_ok=True)
-    summary = write_analysis(analyse(data, filters), out, data.label, data.split)
+    with own_folder(out):
+        summary = write_analysis(analyse(data, filters), out, data.label, data.split)
     print(
         f"{data.label} {data.split}: {summary['correspondences']:,} true correspondences in "
         f"{summary['cases']:,} cases ({summary['dropped_cases']:,} dropped)\n"

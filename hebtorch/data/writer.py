@@ -1,7 +1,6 @@
 """Writing a scene in HEB's format."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +19,7 @@ from hebtorch.data.catalogue import (
     checked_scale,
     read_catalogue,
 )
+from hebtorch.data.hdf5_output import atomic_hdf5
 from hebtorch.data.layout import Layout, split_folders
 from hebtorch.data.scene_file import (
     FORMAT_VERSION,
@@ -29,8 +29,9 @@ from hebtorch.data.scene_file import (
 )
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, choose
-from hebtorch.support.files import PathLike, atomic_path, read_yaml, write_text
+from hebtorch.support.files import PathLike, read_yaml, write_text
 from hebtorch.support.limits import MAX_MATCHES
+from hebtorch.support.locks import updating
 
 
 class SceneWriter:
@@ -124,37 +125,14 @@ def write_scene(
     _configuration(root)
     folder = next((path for home, path in split_folders(root) if home == split), root / split)
     path = folder / f"{name}{FILE_ENDING}"
-    # Through a Python stream, HDF5 takes no lock, which cluster file systems may refuse.
-    with (
-        atomic_path(path) as partial,
-        partial.open("w+b") as stream,
-        h5py.File(stream, "w") as file,
-    ):
+    with atomic_hdf5(path) as file:
         file.attrs[VERSION_ATTRIBUTE] = FORMAT_VERSION
         file.attrs[SYNTHETIC_ATTRIBUTE] = synthetic
         writer = SceneWriter(file, path, compress)
         yield writer
         writer._check_readable()
-    with _exclusive(root):
+    with updating(root / CONFIG_NAME):
         _register(root, split, {"name": name, "filename": path.name, "scale": known_scale})
-
-
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    """Keep scenes that are built side by side from dropping each other's entries."""
-    descriptor = None
-    try:
-        import fcntl
-
-        descriptor = os.open(folder, os.O_RDONLY)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    except (ImportError, OSError):
-        pass  # No locks on this system.
-    try:
-        yield
-    finally:
-        if descriptor is not None:
-            os.close(descriptor)
 
 
 def _configuration(root: Path) -> dict[str, Any]:

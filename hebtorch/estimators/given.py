@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from h5py import h5d, h5p, h5s, h5t
 from torch.nn.utils.rnn import pad_sequence
 
 from hebtorch.data.hdf5 import TableFile
+from hebtorch.data.hdf5_output import atomic_hdf5
 from hebtorch.estimators.record import CaseSolver, Estimator, Method, Values
 from hebtorch.geometry import dlt, transfer_error
 from hebtorch.ransac import Result
 from hebtorch.ransac.options import Options
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError
-from hebtorch.support.files import PathLike, atomic_path, check_version
+from hebtorch.support.files import PathLike, check_version
 from hebtorch.support.fingerprint import stamp
 
 VERSION = 1
@@ -129,11 +129,7 @@ def write_homographies(path: PathLike, ids: Iterable[tuple[str, str]], H: np.nda
     space, layout = h5s.create_simple((3, 3)), h5p.create(h5p.DATASET_CREATE)
     layout.set_layout(h5d.COMPACT)
     groups: dict[str, Any] = {}
-    with (
-        atomic_path(path) as partial,
-        partial.open("w+b") as stream,
-        h5py.File(stream, "w", libver=("v108", "v108")) as file,
-    ):
+    with atomic_hdf5(path, libver=("v108", "v108")) as file:
         file.attrs[_VERSION_KEY] = VERSION
         for (scene, name), matrix in zip(ids, np.ascontiguousarray(H), strict=True):
             if scene not in groups:

@@ -14,11 +14,12 @@ from hebtorch.data import collate
 from hebtorch.data.cases import Cases
 from hebtorch.filters.interface import Head, head_of, needs_intrinsics, score_batch
 from hebtorch.filters.registry import FILTERS, canonical_name, load_filter
-from hebtorch.filters.scores import PrecomputedScores, score_writer
+from hebtorch.filters.scores import PrecomputedScores, score_file, score_writer
 from hebtorch.filters.weights.checkpoints import read_weights
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike
 from hebtorch.support.fingerprint import code_digest, fingerprint, stamp
+from hebtorch.support.locks import own_folder
 from hebtorch.support.progress import progress
 
 PRECOMPUTED = "precomputed"
@@ -106,9 +107,18 @@ def export_scores(
     """Write every case's scores in the official format, one file a scene."""
     network = filtering.network.to(device)
     by_scene = itertools.groupby(range(len(data)), lambda case: data.ids[case][0])
-    with progress("Exporting scores", len(data)) as advance:
+    target = Path(folder).expanduser()
+    for scene in data.scenes:
+        score_file(target, scene.name)
+        if target.resolve() == scene.path.parent.resolve():
+            raise InputError(
+                f"{folder} holds the scene {scene.name}, and scores beside it would be taken for "
+                "scenes. Export into another folder."
+            )
+    remedy = "export into another folder"
+    with own_folder(target, remedy), progress("Exporting scores", len(data)) as advance:
         for scene, cases in by_scene:
-            with score_writer(Path(folder).expanduser(), scene, filtering.head) as write:
+            with score_writer(target, scene, filtering.head) as write:
                 while items := [data[case] for case in itertools.islice(cases, batch_size)]:
                     scores = score_batch(network, on_device(collate(items), device))
                     for item, row in zip(items, scores, strict=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hebtorch.metrics.errors import ERRORS
+from hebtorch.support.files import naming_faults
 
 # Part of every journal's name, so that one of another version is never read.
 VERSION = 2
@@ -43,7 +44,8 @@ class Journal:
     def append(self, records: np.ndarray, rank: int = 0) -> None:
         records["seal"] = _SEAL
         self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / f"{self.key}.{rank}.records").open("ab") as file:
+        path = self.folder / f"{self.key}.{rank}.records"
+        with naming_faults(path), path.open("ab") as file:
             if torn := file.tell() % RECORD.itemsize:
                 file.truncate(file.tell() - torn)
             file.write(records.tobytes())

@@ -9,14 +9,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import h5py
 import torch
 from torch import Tensor
 
 from hebtorch.data.hdf5 import TableFile
+from hebtorch.data.hdf5_output import atomic_hdf5
 from hebtorch.filters.interface import Batch, Head, StoredScores
 from hebtorch.support.errors import InputError
-from hebtorch.support.files import PathLike, atomic_path, check_version
+from hebtorch.support.files import PathLike, check_version
 
 VERSION = 1
 _VERSION_KEY, _HEAD_KEY = "hebtorch_version", "hebtorch_head"
@@ -103,6 +103,26 @@ def _read(file: TableFile, name: str, count: int) -> Tensor:
     return torch.from_numpy(file.read(name, count)).float().flatten()
 
 
+def score_file(folder: PathLike, scene: str) -> Path:
+    """Where a scene's scores are exported to. Refuses to name a file that holds anything else."""
+    target = Path(folder).expanduser() / f"{_file_stem(scene)}.h5"
+    if target.exists() and not _holds_scores(target):
+        raise InputError(
+            f"{target} exists and holds no scores that hebtorch exported. "
+            "It is left as it is: export into another folder."
+        )
+    return target
+
+
+def _holds_scores(path: Path) -> bool:
+    file = TableFile(path)
+    try:
+        # Exported homographies have the same attribute, but groups in place of tables.
+        return file.attribute(_VERSION_KEY) is not None and all(map(file.shape, file.keys()[:1]))
+    except InputError:
+        return False
+
+
 @contextmanager
 def score_writer(
     folder: PathLike, scene: str, head: Head | None = None
@@ -111,8 +131,7 @@ def score_writer(
 
     ``<folder>/<scene>.h5`` appears when the block ends without an error.
     """
-    target = Path(folder) / f"{_file_stem(scene)}.h5"
-    with atomic_path(target) as partial, h5py.File(partial, "w") as file:
+    with atomic_hdf5(score_file(folder, scene)) as file:
         file.attrs[_VERSION_KEY] = VERSION
         if head is not None:
             file.attrs[_HEAD_KEY] = json.dumps(asdict(head), default=lambda number: number.item())

@@ -2,13 +2,14 @@
 
 import codecs
 import csv
+import errno
 import json
 import math
 import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import yaml
 from hebtorch.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_WRITE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EIO)
 
 
 def cache_folder() -> Path:
@@ -27,6 +29,31 @@ def cache_folder() -> Path:
 
 
 @contextmanager
+def naming_faults(path: Path, *stand_ins: Path) -> Iterator[None]:
+    """Turn a failed write into an ``OSError`` that names ``path`` and the system's cause.
+
+    Libraries that meet a full disk go on to raise errors of their own, and name no file.
+    """
+    try:
+        yield
+    except Exception as error:
+        causes: list[BaseException] = [error]
+        while (earlier := causes[-1].__cause__ or causes[-1].__context__) and earlier not in causes:
+            causes.append(earlier)
+        own = (None, *map(str, stand_ins))
+        for cause in causes:
+            if (
+                isinstance(cause, OSError)
+                and cause.errno in _WRITE_FAULTS
+                and cause.filename in own
+            ):
+                raise OSError(cause.errno, cause.strerror, str(path)) from None
+            if isinstance(cause, InputError) or getattr(cause, "filename", None):
+                break  # It says what went wrong already.
+        raise
+
+
+@contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a hidden path to write to, which replaces ``path`` only if the block succeeds."""
     target = Path(path).expanduser()
@@ -34,12 +61,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     # The suffix stays, since image writers choose their format by it.
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
     try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(target)
+        with naming_faults(target, partial):
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
