@@ -66,8 +66,9 @@ class ACNe(Network):
         geometry: str = "homography",
         coordinates: str = "size_minus_one",
         extras: Sequence[str] = (),
+        shortlist: int | None = None,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
+        super().__init__(geometry, coordinates, extras, shortlist)
         self.entry = Entry(4, self.extra_width)
         self.blocks = nn.ModuleList(
             nn.ModuleList(AttentiveUnit() for _ in range(2)) for _ in range(12)

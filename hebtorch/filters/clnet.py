@@ -156,8 +156,9 @@ class CLNet(Network):
         verify: bool = False,
         adjacency: str = "outer",
         pruning: bool = True,
+        shortlist: int | None = None,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
+        super().__init__(geometry, coordinates, extras, shortlist)
         adjacency = choose(adjacency, ("outer", "scalar"), "adjacency")
         self.verify, self.pruning = verify, pruning
         self.first = Stage(4 if pruning else 7, self.extra_width, 9, adjacency)

@@ -26,9 +26,13 @@ class CNe(Network):
     head = Head(score_threshold=0.0)
 
     def __init__(
-        self, geometry: str = "homography", coordinates: str = "size", extras: Sequence[str] = ()
+        self,
+        geometry: str = "homography",
+        coordinates: str = "size",
+        extras: Sequence[str] = (),
+        shortlist: int | None = None,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
+        super().__init__(geometry, coordinates, extras, shortlist)
         self.entry = Entry(4, self.extra_width)
         self.blocks = Chain(
             Residual(Unit(ContextBatchNorm(1e-3, eps=1e-3, affine=False)) for _ in range(2))

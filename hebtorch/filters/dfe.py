@@ -21,6 +21,8 @@ from hebtorch.support.errors import InputError
 _WIDTHS = (64, 128, 1024, 512, 256)
 _ROUNDS = 3
 _LARGEST_RESIDUAL = 0.5
+# Makes about one of a pixel's residual, and of an even weight among a few hundred matches.
+_FEEDBACK_GAIN = 150.0
 
 
 class AffineContextNorm(nn.Module):
@@ -76,6 +78,8 @@ class DFE(Network):
     Args:
         side: The number of side channels: descriptor distance (HEB has none, so the SNN ratio
             stands in), size difference, angle difference and, if 4, the SNN ratio.
+        log_feedback: Later rounds see the logarithms of the last weights and residuals, in which
+            an inlier stands out from the start of training.
     """
 
     head = Head(top_k=400)
@@ -86,11 +90,13 @@ class DFE(Network):
         coordinates: str = "hartley_unit",
         extras: Sequence[str] = (),
         side: int = 3,
+        shortlist: int | None = None,
+        log_feedback: bool = False,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
+        super().__init__(geometry, coordinates, extras, shortlist)
         if side not in (3, 4):
             raise InputError(f"DFE takes 3 or 4 side channels, not {side}. Set side to 3 or 4.")
-        self.side = side
+        self.side, self.log_feedback = side, log_feedback
         self.first = Weigher(4 + side, self.extra_width)
         self.later = Weigher(6 + side, self.extra_width)
 
@@ -109,6 +115,8 @@ class DFE(Network):
         for _ in range(_ROUNDS - 1):
             weights = log_weights[-1].exp() * rows.mask
             feedback = torch.stack([weights, self.residuals(inputs.points, weights)], -1)
+            if self.log_feedback:
+                feedback = (feedback * _FEEDBACK_GAIN).log1p()
             logits.append(self.later(shifted.channels(feedback), rows))
             log_weights.append(masked_log_softmax(logits[-1], rows.mask))
         return FilterOutput(

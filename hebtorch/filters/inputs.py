@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hebtorch.filters import coherence
 from hebtorch.filters.interface import FilterOutput, Head, usable_rows
 from hebtorch.filters.layers import Rows
 from hebtorch.geometry.linear import normalise_points
@@ -16,7 +17,7 @@ from hebtorch.support.errors import InputError, choose
 
 GEOMETRIES = ("homography", "epipolar")
 COORDINATES = ("size", "size_minus_one", "hartley", "hartley_unit", "calibrated")
-EXTRA_CHANNELS = {"snn": 1, "angles": 2, "sizes": 2}
+EXTRA_CHANNELS = {"snn": 1, "angles": 2, "sizes": 2, "coherence": coherence.CHANNELS}
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ class Inputs:
         """A stage's (B, N, C) input. The extras come last, so published weights can be widened."""
         return self.rows.fill(torch.cat([self.points, self.side, *feedback, self.extras], -1))
 
+    def take(self, rows: Tensor) -> "Inputs":
+        """Only the (B, K) given rows of each pair."""
+        tables = (
+            x.take_along_dim(rows[..., None], 1) for x in (self.points, self.side, self.extras)
+        )
+        points, side, extras = tables
+        return Inputs(points, side, extras, Rows(self.rows.mask.gather(1, rows), points.dtype))
+
 
 class Network(nn.Module):
     """What the six published networks share: their options, and the making of their inputs.
@@ -40,12 +49,16 @@ class Network(nn.Module):
         geometry: The model that the network fits inside: ``homography``, or ``epipolar`` as
             published.
         coordinates: How pixels are normalised; one of ``COORDINATES``.
-        extras: Further inputs, among ``snn``, ``angles`` and ``sizes``.
+        extras: Further inputs, among ``snn``, ``angles``, ``sizes`` and ``coherence``.
+        shortlist: The layers see only so many of the most coherent matches; the others follow them
+            in the ranking, by their coherence. It needs that extra input.
     """
 
     head: Head
 
-    def __init__(self, geometry: str, coordinates: str, extras: Sequence[str]) -> None:
+    def __init__(
+        self, geometry: str, coordinates: str, extras: Sequence[str], shortlist: int | None
+    ) -> None:
         super().__init__()
         self.geometry = choose(geometry, GEOMETRIES, "geometry")
         self.coordinates = choose(coordinates, COORDINATES, "kind of coordinates")
@@ -54,6 +67,11 @@ class Network(nn.Module):
         self.extras = [name for name in EXTRA_CHANNELS if name in chosen]
         self.extra_width = sum(EXTRA_CHANNELS[name] for name in self.extras)
         self.needs_intrinsics = self.coordinates == "calibrated"
+        if shortlist is not None and not (isinstance(shortlist, int) and shortlist >= 4):
+            raise InputError(f"shortlist is {shortlist}. Give a whole number of at least 4.")
+        if shortlist is not None and "coherence" not in self.extras:
+            raise InputError("A shortlist needs coherence among the extras. Add it, or give null.")
+        self.shortlist = shortlist
 
     def forward(
         self,
@@ -67,7 +85,14 @@ class Network(nn.Module):
         """Score (B, N, 9) matches. ``K1`` and ``K2``, (B, 3, 3), are for calibrated coordinates."""
         if matches.shape[1] == 0:
             return FilterOutput(matches.new_zeros(mask.shape))
-        return self.score(self.encode(matches, mask, size1, size2, K1, K2))
+        inputs = self.encode(matches, mask, size1, size2, K1, K2)
+        if self.shortlist is None:
+            return self.score(inputs)
+        evidence = coherence.evidence(inputs.extras[..., -coherence.CHANNELS :])
+        evidence = evidence.masked_fill(~inputs.rows.mask, -torch.inf)
+        chosen = evidence.argsort(descending=True, stable=True)[:, : self.shortlist]
+        short = inputs.take(chosen)
+        return _for_all_rows(self.score(short), chosen, short.rows.mask, evidence)
 
     def score(self, inputs: Inputs) -> FilterOutput:
         raise NotImplementedError
@@ -85,7 +110,7 @@ class Network(nn.Module):
             self._normalise(matches[..., columns.POINT1], mask, size1, K1),
             self._normalise(matches[..., columns.POINT2], mask, size2, K2),
         ]
-        extras = [channel for name in self.extras for channel in _extra_channels(matches, name)]
+        extras = [x for name in self.extras for x in _extra_channels(matches, mask, name)]
 
         def table(channels: list[Tensor]) -> Tensor:
             stacked = torch.stack(channels, -1) if channels else matches[..., :0]
@@ -104,6 +129,27 @@ class Network(nn.Module):
             return normalise_points(points, mask, 2**0.5 if self.coordinates == "hartley" else 1)[0]
         extent = size.to(points.dtype)[:, None] - (self.coordinates == "size_minus_one") * 1.0
         return (points - extent / 2) / extent.amax(-1, keepdim=True).clamp(min=1)
+
+
+def _for_all_rows(
+    short: FilterOutput, rows: Tensor, real: Tensor, evidence: Tensor
+) -> FilterOutput:
+    """The output for a shortlist of (B, K) ``rows``, with the other matches as pruned ones."""
+
+    def spread(values: Tensor, rest: float) -> Tensor:
+        return values.new_full(evidence.shape, rest).scatter(1, rows, values)
+
+    scores = short.scores.to(evidence.dtype)
+    lowest = scores.detach().masked_fill(~real, torch.inf).amin(1, keepdim=True).nan_to_num(0, 0)
+    # Below the lowest score, but of its sign, since some scores are probabilities.
+    rest = lowest - lowest.abs() * (-evidence).sigmoid()
+    return FilterOutput(
+        rest.scatter(1, rows, scores),
+        [spread(each, -torch.inf) for each in short.logits],
+        [spread(each, 0) for each in short.weights],
+        None if short.log_weights is None else spread(short.log_weights, -torch.inf),
+        {**short.details, "shortlist": rows},
+    )
 
 
 def column(matches: Tensor, index: int) -> Tensor:
@@ -127,7 +173,7 @@ def turn_in_degrees(matches: Tensor) -> Tensor:
     return column(matches, columns.ANGLE2) - matches[..., columns.ANGLE1]
 
 
-def _extra_channels(matches: Tensor, name: str) -> list[Tensor]:
+def _extra_channels(matches: Tensor, mask: Tensor, name: str) -> list[Tensor]:
     """Each is shifted and scaled to a spread of about one on SIFT matches."""
     if name == "snn":
         return [5 * (column(matches, columns.SNN) - 0.8)]
@@ -135,4 +181,8 @@ def _extra_channels(matches: Tensor, name: str) -> list[Tensor]:
         turn = turn_in_degrees(matches).deg2rad()
         return [turn.cos(), turn.sin()]
     first, second = keypoint_sizes(matches)
-    return [(second / first).log2(), (first * second).log() / 2 - 1]
+    if name == "sizes":
+        return [(second / first).log2(), (first * second).log() / 2 - 1]
+    points, ratio = matches[..., columns.POINTS], column(matches, columns.SNN)
+    turn = turn_in_degrees(matches).deg2rad()
+    return list(coherence.coherence(points, turn, second / first, ratio, mask).unbind(-1))

@@ -105,7 +105,8 @@ def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
     """Call a filter with what it may see of a collated batch: no labels, pose or names."""
     matches, mask = usable_rows(batch["matches"], batch["mask"])
     intrinsics = {key: batch[key] for key in ("K1", "K2")} if needs_intrinsics(network) else {}
-    if not all(K.isfinite().all() for K in intrinsics.values()):
+    # On a GPU the check would stall every call; there, such pairs score NaN and fail.
+    if not all(K.isfinite().all() for K in intrinsics.values() if K.is_cpu):
         raise InputError(
             f"{type(network).__name__} needs intrinsics, and these pairs have none. "
             "Use a filter that was trained on uncalibrated coordinates."

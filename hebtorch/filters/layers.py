@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hebtorch.filters.coherence import CHANNELS as COHERENCE_CHANNELS
 from hebtorch.geometry.precision import full_precision
 
 WIDTH = 128
@@ -77,9 +78,10 @@ class Entry(nn.Linear):
         self.extras = extras
 
     def widened(self, weight: Tensor) -> Tensor:
-        """A weight matrix without the extra inputs gets zeros for them; any other is kept."""
-        lacks_extras = weight.shape[-1:] == (self.in_features - self.extras,)
-        return functional.pad(weight, (0, self.extras)) if lacks_extras else weight
+        """A weight matrix without the extra inputs, or without coherence, gets zeros there."""
+        lacking = self.in_features - weight.shape[-1] if weight.ndim else 0
+        is_known = lacking == self.extras or lacking == COHERENCE_CHANNELS <= self.extras
+        return functional.pad(weight, (0, lacking)) if is_known and lacking else weight
 
 
 class BatchNorm(nn.Module):

@@ -28,9 +28,13 @@ class NG(Network):
     head = Head(top_k=400)
 
     def __init__(
-        self, geometry: str = "homography", coordinates: str = "size", extras: Sequence[str] = ()
+        self,
+        geometry: str = "homography",
+        coordinates: str = "size",
+        extras: Sequence[str] = (),
+        shortlist: int | None = None,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
+        super().__init__(geometry, coordinates, extras, shortlist)
         self.entry = Entry(5, self.extra_width)
         self.blocks = Chain(
             Residual(Unit(ContextBatchNorm(1e-5)) for _ in range(2)) for _ in range(12)

@@ -91,6 +91,7 @@ class OANet(Network):
     Args:
         side: Whether it takes the SNN ratio and a mutual-neighbour flag, as the authors' "side"
             models do. HEB's matches are all mutual.
+        mutual: False leaves the flag out, for their models with the ratio alone.
     """
 
     head = Head(score_threshold=0.0)
@@ -101,17 +102,19 @@ class OANet(Network):
         coordinates: str = "hartley",
         extras: Sequence[str] = (),
         side: bool = False,
+        shortlist: int | None = None,
+        mutual: bool = True,
     ) -> None:
-        super().__init__(geometry, coordinates, extras)
-        self.side = side
-        published = 6 if side else 4
+        super().__init__(geometry, coordinates, extras, shortlist)
+        self.side_count = (2 if mutual else 1) if side else 0
+        self.side, published = side, 4 + self.side_count
         self.first = Stage(published, self.extra_width)
         self.second = Stage(published + 2, self.extra_width)
 
     def side_channels(self, matches: Tensor) -> list[Tensor]:
         if not self.side:
             return []
-        return [column(matches, columns.SNN), torch.ones_like(matches[..., 0])]
+        return [column(matches, columns.SNN), torch.ones_like(matches[..., 0])][: self.side_count]
 
     def score(self, inputs: Inputs) -> FilterOutput:
         points, rows = inputs.points, inputs.rows

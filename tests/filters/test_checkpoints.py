@@ -15,7 +15,7 @@ from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Head, head_of, load_filter, score_batch
 from hebtorch.filters.interface import set_head
 from hebtorch.filters.registry import build_filter
-from hebtorch.filters.weights.checkpoints import save_filter
+from hebtorch.filters.weights.checkpoints import read_torch, save_filter
 from hebtorch.filters.weights.tensorflow_bundle import read_bundle
 
 DATA = "models-best.data-00000-of-00001"
@@ -143,3 +143,30 @@ def test_missing_or_changed_bundle_data_is_noticed(golden_folder, tmp_path):
     (tmp_path / DATA).write_bytes((golden_folder / "cne_tf" / DATA).read_bytes()[::-1])
     with pytest.raises(InputError, match="checksum"):
         load_filter("cne", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("flags", "coordinates"), [("", "calibrated"), ("---use_fundamental=2", "size_minus_one")]
+)
+def test_acnes_folder_name_tells_its_coordinates(
+    authors_files, tmp_path, capsys, flags, coordinates
+):
+    name = f"main.py---gcn_opt=reweight_vanilla_sigmoid_softmax---bn_opt=gn{flags}---data_name=oan"
+    (tmp_path / name).mkdir()
+    for file in authors_files["acne"].iterdir():
+        (tmp_path / name / file.name).symlink_to(file)
+    assert load_filter("acne", tmp_path / name).coordinates == coordinates
+    assert "By its path" in capsys.readouterr().err
+
+
+def test_oanet_with_the_ratio_alone_loads(authors_files, batch, tmp_path):
+    """It must score as the model with both side channels whose weights for the flag are zero."""
+    state = read_torch(authors_files["oanet"])["state_dict"]
+    entries = ("weights_init.conv1.weight", "weights_iter.0.conv1.weight")
+    narrow = {key: torch.cat([state[key][:, :5], state[key][:, 6:]], 1) for key in entries}
+    for key in entries:
+        state[key][:, 5] = 0
+    torch.save(state, tmp_path / "both.pth")
+    torch.save(state | narrow, tmp_path / "one.pth")
+    both, one = (load_filter("oanet", tmp_path / x).double() for x in ("both.pth", "one.pth"))
+    torch.testing.assert_close(score_batch(one, batch), score_batch(both, batch))

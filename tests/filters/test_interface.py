@@ -125,3 +125,9 @@ def test_average_precision():
     inliers = torch.tensor([[1, 0, 1, 0, 1], [1, 0, 0, 0, 0], [0, 0, 0, 0, 0]]).bool()
     found = average_precision(scores, inliers, (torch.arange(5) < 4).expand(3, 5))
     assert found.tolist() == pytest.approx([(1 + 2 / 4) / 2, 1 / 4, math.nan], nan_ok=True)
+
+
+def test_a_compiled_hebnet_scores_as_the_plain_one():
+    batch, network = collate([make_case(0, matches=100, inliers=40)]), load_filter("hebnet")
+    compiled = score_batch(torch.compile(network, backend="aot_eager"), batch)
+    torch.testing.assert_close(compiled, score_batch(network, batch), rtol=0.05, atol=0.05)

@@ -18,7 +18,10 @@ from hebtorch.filters.registry import build_filter
 from hebtorch.training import losses
 
 NAMES = ["cne", "acne", "oanet", "clnet", "ng", "dfe"]
+SHORTLISTED = {"extras": ["snn", "coherence"], "shortlist": 30}
 VARIANTS = [
+    *((name, SHORTLISTED) for name in ("cne", "acne", "clnet")),
+    ("dfe", {"log_feedback": True}),
     *((name, {}) for name in NAMES),
     *((name, {"geometry": "epipolar"}) for name in ("oanet", "dfe")),
     ("clnet", {"geometry": "epipolar", "verify": True}),

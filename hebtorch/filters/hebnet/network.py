@@ -55,7 +55,9 @@ class HEBNet(nn.Module):
         """Score (B, N, 9) matches. The image sizes are not used."""
         column(matches, columns.SNN)  # Refuses a table without it.
         # Most operations here are small, so autograd's bookkeeping is much of their cost.
-        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+        # The compiler cannot resume a graph on tensors that were made without it.
+        is_tracked = torch.is_grad_enabled() or torch.compiler.is_compiling()
+        with nullcontext() if is_tracked else torch.inference_mode():
             cloud, order = make_cloud(*self._prepare(matches, mask))
             logits, details = self._judge(cloud)
             scores = _relative(logits.sigmoid().clamp(min=1e-12) * cloud.real[:, 0])

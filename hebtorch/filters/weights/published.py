@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from hebtorch.support.progress import say
+
 State = Mapping[str, Tensor]
 
 # Substitutions, applied in order to each name.
@@ -133,22 +135,38 @@ def translate(state: State, name: str) -> dict[str, Tensor]:
 
 def implied_options(state: State, name: str, path: Path) -> dict[str, Any]:
     """The options of a translated state. Only the path tells a model for essential matrices."""
-    calibrated = bool(re.search(r"_E([_./]|$)|essential", "/".join(path.parts[-3:])))
     options: dict[str, Any] = {"geometry": "epipolar"}
     if name == "cne":
-        calibrated = path.parent.name != "nd_bp"
         options["coordinates"] = "size_minus_one"
     elif name == "oanet":
-        options["side"] = state["first.entry.weight"].shape[-1] == 6
+        inputs = state["first.entry.weight"].shape[-1]
+        options |= {"side": inputs > 4} | ({"mutual": False} if inputs == 5 else {})
     elif name == "dfe":
         options["side"] = state["first.linears.0.weight"].shape[-1] - 4
     elif name == "clnet" and "exit.weight" in state:
-        calibrated = True
+        options["coordinates"] = "calibrated"
         old = _git_hash(path) == _CLNET_WITH_SCALAR_ADJACENCY
         options.update(verify=True, adjacency="scalar" if old else "outer")
     elif name == "clnet":
         options.update(pruning=False, adjacency="scalar", coordinates="size")
-    return options | ({"coordinates": "calibrated"} if calibrated and name != "dfe" else {})
+    if name != "dfe" and options.get("coordinates") != "calibrated":
+        calibrated = _is_named_as_calibrated(name, path)
+        options |= {"coordinates": "calibrated"} if calibrated else {}
+        kind = "calibrated coordinates" if calibrated else "coordinates without intrinsics"
+        say(
+            f"By its path, {path.name} is taken to expect {kind}; the option coordinates overrides."
+        )
+    return options
+
+
+def _is_named_as_calibrated(name: str, path: Path) -> bool:
+    if name == "cne":
+        return path.parent.name != "nd_bp"
+    names = "/".join(path.parts[-3:])
+    # ACNe's authors name a folder after the flags of its run, which leave out their defaults.
+    if name == "acne" and re.search(r"main\.py|gcn_opt=|use_fundamental=", names):
+        return not re.search("use_fundamental=[12]", names)
+    return bool(re.search(r"_E([_./]|$)|essential", names))
 
 
 def _git_hash(path: Path) -> str:
