@@ -1,4 +1,4 @@
-# The paper's comparison: hebtorch benchmark --config configs/paper.yaml --path DATA
+# The paper's comparison: hebtorch benchmark --config paper --path DATA
 # Needs the peers: pip install ".[peers]". Sized for two cores; on HEB, add --subsample.
 version: 1
 tuning_cases: 180

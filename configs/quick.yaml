@@ -1,4 +1,4 @@
-# A first look, in a minute or two: hebtorch benchmark --config configs/quick.yaml --path DATA
+# A first look, in a minute or two: hebtorch benchmark --config quick --path DATA
 version: 1
 subsample: 200
 tuning_cases: 54

@@ -16,6 +16,7 @@ from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike, check_version, read_yaml
 from hebtorch.support.formatting import label_of
+from hebtorch.support.recipes import find_recipe
 
 VERSION = 1
 # Each of these may stand at the top, for all methods, or in one method.
@@ -58,6 +59,7 @@ class Recipe:
 
 def read_recipe(path: PathLike) -> Recipe:
     """Checks every method, so that a mistake does not wait until the others have run."""
+    path = find_recipe(path)
     content = fields_of(read_yaml(path), _TOP, str(path))
     check_version(content.get("version", 1), VERSION, path)
     listed = content.get("methods")
@@ -75,7 +77,7 @@ def read_recipe(path: PathLike) -> Recipe:
             if (reason := _reason_to_skip(own)) is not None:
                 skipped[own.get("name", own["estimator"])] = reason
                 continue
-            contender = _contender(shared, own, Path(path).expanduser().parent)
+            contender = _contender(shared, own, path.parent)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         if (

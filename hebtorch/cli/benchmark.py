@@ -13,7 +13,7 @@ from hebtorch.support.progress import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE", help="a recipe, such as configs/quick.yaml")
+    parser.add_argument("--config", metavar="RECIPE", help="quick, paper, or a YAML file")
     parser.add_argument("--path", help="a dataset's root (default: built-in synthetic scenes)")
     parser.add_argument("--config_path", help="a dataset_configuration.yaml (default: the root's)")
     parser.add_argument("--scene", default="all", help="test scenes, by commas (default: all)")
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     if args.config is None and not args.redraw:
-        raise InputError("Give a recipe with --config, such as configs/quick.yaml, or --redraw.")
+        raise InputError("Give a recipe with --config, such as quick, or --redraw.")
     from hebtorch.benchmark.report.saved import Saved
     from hebtorch.benchmark.report.writing import log_to_wandb, write_report
     from hebtorch.cli.tables import print_leaderboard

@@ -8,6 +8,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from hebtorch.support.errors import InputError, suggestion
 from hebtorch.support.files import read_yaml
+from hebtorch.support.recipes import find_recipe
 
 
 class Parser(LightningArgumentParser):
@@ -15,16 +16,20 @@ class Parser(LightningArgumentParser):
         raise InputError(f"{' '.join(message.split()).rstrip('.')}. See 'hebtorch train --help'.")
 
     def prepare(self, arguments: list[str]) -> list[str]:
-        """Check the names, and put each config file's content in place of its path."""
+        """Check the names, and put each recipe's content in place of its name or path."""
         # Training is all there is, so LightningCLI's usual subcommand is optional.
         prepared, remaining = [], iter(arguments[arguments[:1] == ["fit"] :])
         for argument in remaining:
             flag, equals, value = argument.partition("=")
             if flag in ("-c", "--config") and (path := value if equals else next(remaining, "")):
-                settings = _with_plain_network(read_yaml(path))
+                settings = _with_plain_network(read_yaml(find_recipe(path)))
+                if "methods" in settings:
+                    raise InputError(
+                        f"{path} is a benchmark's recipe. Use it with 'hebtorch benchmark'."
+                    )
                 for key in self._keys(settings):
                     self._check(key, f"setting '{key}' in {path}")
-                argument = f"--config={json.dumps(settings, default=str)}"
+                argument = f"--config={json.dumps(settings, default=str, ensure_ascii=False)}"
             elif flag.startswith("--") and flag != "--":
                 self._check(flag[2:].rstrip("+"), f"option {flag}")
             prepared.append(argument)
