@@ -1,6 +1,7 @@
 # A minute or two on one CPU core. Give it after a filter's config, which it overrides.
 model:
   geometric_start: 100
+  kl_steps: 0
 data:
   batch_size: 4
   workers: 0

@@ -2,11 +2,18 @@
 model:
   network: dfe
   options:
-    extras: [snn, angles, sizes]
+    extras: [snn, angles, sizes, coherence]
+    shortlist: 512
+    log_feedback: true
+  inlier_share: 0.2
+  kl_weight: 0.05
   geometric_weight: 0.1
   geometric_start: 4000
 data:
   batch_size: 16
   workers: 2
+  augmentation:
+    thinning: 0.75
+    ratio_power: 3
 trainer:
   max_steps: 100000

@@ -1,15 +1,15 @@
-# Adapts the published NG-RANSAC network to homographies. The file is in models/ of
-# github.com/vislearn/ngransac. For other weights, set model.network and model.checkpoint.
+# Adapts a network's bundled weights to your data: give model.network and data.path. For the
+# authors' weights or your own, give model.checkpoint too.
 model:
   network: ng
-  checkpoint: weights_e2e_F_rs_r1.00_.net
-  options:
-    extras: [angles, sizes] # Their weights start at zero.
-  learning_rate: 0.002
-  ransac_weight: 1.0
-  ransac:
-    threshold: 20
+  checkpoint: bundled
+  add_extras: [angles, sizes, coherence] # Their weights start at zero.
+  inlier_share: 0.2
+  learning_rate: 0.001
+  ransac_weight: 0.1
 data:
-  workers: 2
+  batch_size: 2
+  validation_cases: 100
 trainer:
-  max_steps: 20000
+  max_steps: 1500
+  val_check_interval: 500

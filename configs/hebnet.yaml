@@ -1,4 +1,4 @@
-# The bundled weights. hebtorch/filters/hebnet/MODEL_CARD.md says how to make the folders below.
+# hebnet from random weights, as its bundled ones were trained. Its model card gives their data.
 model:
   network: hebnet
   # The network brings its own losses.
@@ -6,17 +6,6 @@ model:
   learning_rate: 0.008
   weight_decay: 0.05
 data:
-  # A root that is listed again is drawn more often.
-  path:
-    - ../shared/data/facades
-    - ../shared/data/facades
-    - ../shared/data/facades
-    - ../shared/data/facades
-    - ../shared/data/facades
-    - runs/built
-    - synthetic
-    - synthetic
-  validation_scenes: [Kyiv]
   batch_size: 4
   augmentation:
     max_matches: 1700
@@ -27,7 +16,6 @@ data:
     scale: 0.15
 trainer:
   max_steps: 7500
-  # Only at the end: Kyiv is too small to choose among the steps.
+  # Only at the end: a validation scene is too small to choose among the steps.
   val_check_interval: 7500
   gradient_clip_val: 2
-  default_root_dir: runs/hebnet

@@ -2,11 +2,16 @@
 model:
   network: oanet
   options:
-    extras: [snn, angles, sizes]
-  geometric_weight: 0.1
+    extras: [snn, angles, sizes, coherence]
+    shortlist: 512
+  inlier_share: 0.2
+  geometric_weight: 0.05
   geometric_start: 4000
 data:
   batch_size: 32
   workers: 2
+  augmentation:
+    thinning: 0.75
+    ratio_power: 3
 trainer:
   max_steps: 100000

@@ -1,7 +1,8 @@
 """Filters by name or class path, with their weights."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from torch import nn
@@ -24,6 +25,9 @@ FILTERS = {
     "adalam": "hebtorch.filters.baselines.AdaLAM",
     "hebnet": "hebtorch.filters.hebnet.HEBNet",
 }
+# As a checkpoint, this word names the weights that ship with a filter.
+BUNDLED = "bundled"
+_WEIGHTS_FOLDER = Path(__file__).with_name("weights")
 
 
 def canonical_name(name: str) -> str:
@@ -40,11 +44,12 @@ def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -
     Args:
         name: One of ``FILTERS``, or the class path of an ``nn.Module``.
         checkpoint: Weights from `hebtorch train`, a state dictionary, or the authors' file.
+            By default, the weights that are bundled with the filter.
         options: Arguments of the filter's class, in place of those that the checkpoint implies.
     """
     name = canonical_name(name)
-    if checkpoint is None:
-        checkpoint = getattr(_class_of(name), "bundled_weights", None)
+    if checkpoint is None and has_bundled_weights(name):
+        checkpoint = BUNDLED
     network, _ = build_filter(name, checkpoint, options)
     if checkpoint is None and name in FILTERS and list(network.parameters()):
         raise InputError(
@@ -54,17 +59,48 @@ def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -
     return network.eval()
 
 
+def has_bundled_weights(name: str) -> bool:
+    return _bundled_file(canonical_name(name)) is not None
+
+
+def _bundled_file(name: str) -> Path | None:
+    """``weights/<name>.safetensors``, or what the class names as its ``bundled_weights``."""
+    if name in FILTERS and (file := _WEIGHTS_FOLDER / f"{name}.safetensors").is_file():
+        return file
+    return getattr(_class_of(name), "bundled_weights", None)
+
+
+def checkpoint_file(name: str, checkpoint: PathLike) -> PathLike:
+    """The checkpoint as given, or the file that the word ``bundled`` stands for."""
+    if checkpoint != BUNDLED:
+        return checkpoint
+    if (file := _bundled_file(canonical_name(name))) is None:
+        raise InputError(
+            f"The filter {name} has no bundled weights. Name a file as the checkpoint, or null."
+        )
+    return file
+
+
 def build_filter(
-    name: str, checkpoint: PathLike | None, options: Mapping[str, Any]
+    name: str,
+    checkpoint: PathLike | None,
+    options: Mapping[str, Any],
+    add_extras: Sequence[str] | None = None,
 ) -> tuple[nn.Module, dict[str, Any]]:
-    """The filter, untrained if there is no checkpoint, and all the options it was made with."""
+    """The filter, untrained if there is no checkpoint, and all the options it was made with.
+
+    ``add_extras`` are for a checkpoint without extra inputs whose network can take some.
+    """
     name = canonical_name(name)
     kind = _class_of(name)
     if checkpoint is None:
         return construct(kind, options), dict(options)
+    checkpoint = checkpoint_file(name, checkpoint)
     weights = read_weights(checkpoint)
     _check_origin(weights, name, checkpoint)
     options = {**weights.options, **options}
+    if add_extras and not options.get("extras") and "extras" in inspect.signature(kind).parameters:
+        options["extras"] = list(add_extras)
     network = construct(kind, options)
     load_weights(network, weights, checkpoint)
     # An option that changes the default head changes what the scores mean.

@@ -18,11 +18,16 @@ _COLUMNS_OF_IMAGE = {
     1: (columns.POINT1, columns.ANGLE1, columns.SIZE1),
     2: (columns.POINT2, columns.ANGLE2, columns.SIZE2),
 }
+# Of the pairs, for each kind of hardening, so that easy pairs stay well represented.
+_UNTOUCHED_SHARE = 0.2
+# A case of the benchmark has at least so many.
+_LEAST_INLIERS = 10
+_CORRECT_PX = 4.0
 
 
 @dataclass(frozen=True)
 class Augmentation:
-    """Subsamples the matches, swaps the images and warps each. Zero turns a change off.
+    """Hardens and subsamples the matches, swaps the images and warps each. Zero is off.
 
     Args:
         max_matches: Keep a random subset of at most so many matches of a pair; null keeps all.
@@ -32,6 +37,9 @@ class Augmentation:
         scale: Largest change of an image's size, in octaves.
         stretch: Largest change of an image's aspect ratio, in octaves.
         perspective: Largest relative change of depth from an image's centre to its edge.
+        thinning: Largest share of a pair's correct matches that is dropped. Ten inliers stay.
+        ratio_power: Wrong matches' SNN ratios are raised to powers from 1 to at most 1 plus this,
+            which makes them look better, as repeated structure does.
     """
 
     max_matches: int | None = 2000
@@ -41,10 +49,13 @@ class Augmentation:
     scale: float = 0.3
     stretch: float = 0.1
     perspective: float = 0.05
+    thinning: float = 0.0
+    ratio_power: float = 0.0
 
     def __post_init__(self) -> None:
-        limits = {"swap": 1, "mirror": 1, "rotation": 180, "scale": 4, "stretch": 2}
-        for name, limit in (limits | {"perspective": 0.4}).items():
+        limits = {"swap": 1, "mirror": 1, "rotation": 180, "scale": 4, "perspective": 0.4}
+        limits |= {"stretch": 2, "thinning": 1, "ratio_power": 10}
+        for name, limit in limits.items():
             if not 0 <= (value := getattr(self, name)) <= limit:
                 raise InputError(f"The augmentation's {name} is {value}. Give 0 to {limit}.")
         if self.max_matches is not None and self.max_matches < 4:
@@ -52,13 +63,9 @@ class Augmentation:
 
     def __call__(self, batch: Batch, seed: int) -> dict[str, Any]:
         """A new batch; equal seeds give equal ones."""
+        uniform = _uniform_draws(batch["mask"], seed)
+        batch = self._hardened(batch, uniform)
         mask = batch["mask"]
-        generator = None if mask.is_meta else torch.Generator(mask.device).manual_seed(seed % 2**63)
-
-        def uniform(*shape: int) -> Tensor:
-            size = (len(mask), *shape)
-            return torch.rand(size, generator=generator, device=mask.device, dtype=torch.float64)
-
         if self.max_matches is not None and self.max_matches < mask.shape[1]:
             batch = take_rows(batch, (uniform(mask.shape[1]) + mask).topk(self.max_matches).indices)
         batch = swap_images(batch, uniform() < self.swap)
@@ -68,6 +75,21 @@ class Augmentation:
                 warp = self._random_warp(batch[f"size{image}"].double(), mirrored, uniform)
                 batch = warp_image(batch, image, warp)
         return batch
+
+    def harden(self, batch: Batch, seed: int) -> dict[str, Any]:
+        """The thinning and the corruption of the ratios alone."""
+        return self._hardened(batch, _uniform_draws(batch["mask"], seed))
+
+    def _hardened(self, batch: Batch, uniform: Callable[..., Tensor]) -> dict[str, Any]:
+        if not (self.thinning or self.ratio_power):
+            return dict(batch)
+        correct, length = correct_matches(batch), batch["mask"].shape[1]
+        strengths = ((uniform(2) - _UNTOUCHED_SHARE) / (1 - _UNTOUCHED_SHARE)).relu()
+        powers = 1 + self.ratio_power * strengths[:, :1] * uniform(length) * ~correct
+        matches = batch["matches"].clone()
+        matches[..., columns.SNN] **= powers.to(matches.dtype)
+        dropped = self.thinning * strengths[:, 1:]
+        return thin({**batch, "matches": matches}, correct, dropped, uniform(length))
 
     def _random_warp(
         self, size: Tensor, mirrored: Tensor, uniform: Callable[..., Tensor]
@@ -85,6 +107,38 @@ class Augmentation:
             *(tilt_x, tilt_y, one),
         ]
         return torch.stack(entries, -1).unflatten(-1, (3, 3)) @ similarity(one, size / 2)
+
+
+def _uniform_draws(mask: Tensor, seed: int) -> Callable[..., Tensor]:
+    """A function from a shape to float64 draws of that shape for each pair, on their device."""
+    generator = None if mask.is_meta else torch.Generator(mask.device).manual_seed(seed % 2**63)
+
+    def uniform(*shape: int) -> Tensor:
+        size = (len(mask), *shape)
+        return torch.rand(size, generator=generator, device=mask.device, dtype=torch.float64)
+
+    return uniform
+
+
+def correct_matches(batch: Batch) -> Tensor:
+    """(B, N): the inliers, and the matches on their true epipolar lines where there is a pose."""
+    rotation, translation = batch["pose"].split(3, -1)
+    essential = torch.linalg.cross(translation.expand_as(rotation), rotation, dim=-2)
+    F = adjugate(batch["K2"]).mT @ essential @ adjugate(batch["K1"])
+    points = batch["matches"].to(F.dtype)
+    lines = homogeneous(points[..., columns.POINT1]) @ F.mT
+    misses = (lines * homogeneous(points[..., columns.POINT2])).sum(-1).abs()
+    return batch["mask"] & (batch["inliers"] | (misses < _CORRECT_PX * lines[..., :2].norm(dim=-1)))
+
+
+def thin(batch: Batch, correct: Tensor, share: Tensor, draws: Tensor) -> dict[str, Any]:
+    """Mask the (B, N) correct rows whose uniform draw is below their pair's (B, 1) share."""
+    inliers = batch["inliers"]
+    luckiest = (draws + inliers).topk(min(_LEAST_INLIERS, draws.shape[1])).indices
+    spared = torch.zeros_like(inliers).scatter(1, luckiest, True) & inliers
+    mask = batch["mask"] & (spared | ~correct | (draws >= share))
+    matches = torch.where(mask[..., None], batch["matches"], 0)
+    return {**batch, "matches": matches, "mask": mask, "inliers": inliers & mask}
 
 
 def take_rows(batch: Batch, rows: Tensor) -> dict[str, Any]:

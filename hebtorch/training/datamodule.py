@@ -1,40 +1,62 @@
 """The Lightning DataModule. It opens train splits only."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import ConcatDataset, DataLoader, Sampler
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, Sampler
 
 from hebtorch.data.batching import LengthBatchSampler, collate
+from hebtorch.data.cases import Item
 from hebtorch.data.heb import HEB
 from hebtorch.data.scene_file import SceneFile, split_pair_name
 from hebtorch.data.synthetic import synthetic_root
 from hebtorch.support.errors import InputError
 from hebtorch.training.augmentation import Augmentation
-from hebtorch.training.splitting import CaseKey, matching, split_by_images, split_by_scenes
+from hebtorch.training.splitting import (
+    CaseKey,
+    matching,
+    split_by_images,
+    split_by_scenes,
+    spread_over_scenes,
+)
 
 SYNTHETIC = "synthetic"
 
 
 class _Batches(Sampler[list[int]]):
-    """Batches of the chosen cases: one pass or, from a ``start``, an endless shuffled stream.
+    """Batches of the chosen cases: one pass or, from ``start()``, an endless shuffled stream.
 
-    The stream depends only on its seed, so a resumed run carries on where the killed one stopped.
+    The stream depends only on its seed, so a run carries on in it wherever it was stopped: by a
+    kill, or by the end of an epoch that ``limit_train_batches`` has set.
     """
 
-    def __init__(self, chosen: np.ndarray, inner: LengthBatchSampler, start: int | None) -> None:
+    def __init__(
+        self, chosen: np.ndarray, inner: LengthBatchSampler, start: Callable[[], int] | None
+    ) -> None:
         self.chosen, self.inner, self.start = chosen, inner, start
 
     def __iter__(self) -> Iterator[list[int]]:
-        first, skipped = divmod(self.start or 0, len(self.inner))
-        for epoch in [0] if self.start is None else itertools.count(first):
+        first, skipped = divmod(self.start() if self.start else 0, len(self.inner))
+        for epoch in itertools.count(first) if self.start else [0]:
             self.inner.set_epoch(epoch)
             for batch in itertools.islice(self.inner, skipped, None):
                 yield self.chosen[batch].tolist()
             skipped = 0
+
+
+class _Hardened(Dataset[Item]):
+    """Each case hardened in one fixed way, whatever its batch or its rank."""
+
+    def __init__(self, cases: Dataset[Item], augmentation: Augmentation, seed: int) -> None:
+        self.cases, self.augmentation, self.seed = cases, augmentation, seed
+
+    def __getitem__(self, index: int) -> Item:
+        item = self.cases[index]
+        batch = self.augmentation.harden(collate([item]), hash((self.seed, index)))
+        return item | {key: batch[key][batch["mask"]] for key in ("matches", "inliers")}
 
 
 def _image_pairs(root: HEB) -> Iterator[tuple[str, str]]:
@@ -61,18 +83,21 @@ class FilterData(LightningDataModule):
         workers: int = 0,
         augmentation: Augmentation = Augmentation(),  # noqa: B008 (it is frozen)
         seed: int = 0,
+        harden_validation: bool = False,
     ) -> None:
         """
         Args:
             path: A dataset's root, or a list of them. One listed twice is drawn twice as often.
                 The word synthetic, or no path, stands for the built-in synthetic scenes.
             scenes: Train on these only. Names match in every root, and may hold *.
-            validation_scenes: Hold out these scenes. By default, some images of each are held out.
+            validation_scenes: Hold out these scenes. By default, some photos of each are held out.
             validation_cases: Validate on at most so many cases.
             batch_size: Pairs in a batch, on each device.
             workers: Reading processes for each device.
             augmentation: Applied to training batches, on the device.
             seed: Of the split, the order of the batches and the augmentation.
+            harden_validation: Give the validation cases the augmentation's thinning and ratios
+                too, so that the weights and the head are chosen for easy and hard pairs.
         """
         super().__init__()
         counts = {"validation_cases": (validation_cases, 1), "batch_size": (batch_size, 1)}
@@ -83,6 +108,7 @@ class FilterData(LightningDataModule):
         self.scenes, self.validation_scenes = _names(scenes), _names(validation_scenes)
         self.validation_cases, self.batch_size, self.workers = validation_cases, batch_size, workers
         self.augmentation, self.seed = augmentation, seed
+        self.harden_validation = harden_validation
         self.keys: list[CaseKey] = []
         self._batches_seen = 0
 
@@ -97,6 +123,7 @@ class FilterData(LightningDataModule):
             for (scene, name), images in zip(root.ids, _image_pairs(root), strict=True)
         ]
         self.labels = list(dict.fromkeys(root.label for root in roots))
+        self.roots = roots
         self.cases: ConcatDataset[Any] = ConcatDataset(roots)
         self.lengths = np.concatenate([root.lengths for root in roots])
         self.train, self.validation = self._split(keys)
@@ -117,27 +144,49 @@ class FilterData(LightningDataModule):
         if not train or not validation:
             raise InputError(
                 f"The split leaves {len(train)} cases for training and {len(validation)} for "
-                "validation. Add scenes, or choose others with data.validation_scenes."
+                "validation, with no photo in both. Add photos or scenes, or hold out others with "
+                "data.validation_scenes."
             )
         distinct = {(chosen[index].scene, chosen[index].name): index for index in validation[::-1]}
-        capped = random.permutation(list(distinct.values()))[: self.validation_cases]
-        return usable[train], usable[np.sort(capped)]
+        self.held_out, self.left_out = len(distinct), len(chosen) - len(train) - len(validation)
+        capped = spread_over_scenes(chosen, [*distinct.values()], self.validation_cases, random)
+        return usable[train], usable[capped]
+
+    def describe(self) -> str:
+        """What becomes of the cases, in a sentence or two."""
+        held = f" of the {self.held_out:,} held out" if self.held_out > len(self.validation) else ""
+        text = (
+            f"{len(self.train):,} {' and '.join(self.labels)} cases, "
+            f"and {len(self.validation):,}{held} for validation."
+        )
+        if self.left_out:
+            why = (
+                "repeat a held-out scene" if self.validation_scenes else "have a photo on each side"
+            )
+            text += f" {self.left_out:,} more are left out, since they {why}."
+        return text
 
     def train_dataloader(self) -> DataLoader[Any]:
         if self.trainer is not None:
             self._batches_seen = self.trainer.global_step * self.trainer.accumulate_grad_batches
-        return self._loader(self.train, self._batches_seen)
+        inner = LengthBatchSampler(self.lengths[self.train], self.batch_size, True, self.seed)
+        return self._loader(self.cases, _Batches(self.train, inner, lambda: self._batches_seen))
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.validation, None)
+        return self.validation_loader()
 
-    def _loader(self, chosen: np.ndarray, start: int | None) -> DataLoader[Any]:
-        shuffle = start is not None
-        inner = LengthBatchSampler(self.lengths[chosen], self.batch_size, shuffle, self.seed)
+    def validation_loader(self, **place: Any) -> DataLoader[Any]:
+        """This rank's share, or that of the ``rank`` and ``world_size`` given."""
+        inner = LengthBatchSampler(self.lengths[self.validation], self.batch_size, **place)
+        hardened = _Hardened(self.cases, self.augmentation, self.seed)
+        cases = hardened if self.harden_validation else self.cases
+        return self._loader(cases, _Batches(self.validation, inner, None))
+
+    def _loader(self, cases: Dataset[Item], batches: _Batches) -> DataLoader[Any]:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(
-            self.cases,
-            batch_sampler=_Batches(chosen, inner, start),
+            cases,
+            batch_sampler=batches,
             collate_fn=collate,
             num_workers=self.workers,
             pin_memory=on_gpu,

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from hebtorch.filters.interface import FilterOutput, Targets
+from hebtorch.filters.layers import masked_log_softmax
 from hebtorch.geometry import dlt, transfer_error
 from hebtorch.geometry.precision import full_precision
 from hebtorch.ransac.differentiable import DifferentiableRansac
@@ -12,6 +13,7 @@ from hebtorch.support import columns
 
 # Errors count linearly below the first, logarithmically above it, and no further than the second.
 _KNEE_PX, _LARGEST_ERROR_PX = 5.0, 5000.0
+_TARGET_SIGMA_PX = 1.5
 
 
 def _masked_mean(values: Tensor, mask: Tensor) -> Tensor:
@@ -19,18 +21,63 @@ def _masked_mean(values: Tensor, mask: Tensor) -> Tensor:
 
 
 @full_precision
-def balanced_cross_entropy(logits: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
-    """(..., N) to (...): positives and negatives each weigh a half. Logits of −inf are left out."""
+def balanced_cross_entropy(
+    logits: Tensor, labels: Tensor, mask: Tensor, inlier_share: float = 0.5
+) -> Tensor:
+    """(..., N) to (...): the positives together weigh so much. Logits of −inf are left out."""
     mask = mask & ~logits.isneginf()
     logits = torch.where(mask, logits, 0)
     losses = -logsigmoid(torch.where(labels, logits, -logits))
-    return (_masked_mean(losses, mask & labels) + _masked_mean(losses, mask & ~labels)) / 2
+    positive, negative = _masked_mean(losses, mask & labels), _masked_mean(losses, mask & ~labels)
+    return inlier_share * positive + (1 - inlier_share) * negative
 
 
-def classification_loss(output: FilterOutput, targets: Targets) -> Tensor:
-    """That of the last logits, plus the mean over the earlier ones."""
+def _true_errors(targets: Targets) -> Tensor:
+    """(B, N) finite transfer errors under the true H, in pixels."""
+    first, second = targets.matches[..., columns.POINT1], targets.matches[..., columns.POINT2]
+    errors = transfer_error(targets.H, first, second).float()
+    return errors.nan_to_num(_LARGEST_ERROR_PX).clamp(max=_LARGEST_ERROR_PX)
+
+
+def _log_weights(output: FilterOutput, targets: Targets) -> Tensor:
+    if output.log_weights is not None:
+        return output.log_weights
+    logits = output.logits[-1] if output.logits else output.scores
+    return logsigmoid(torch.where(targets.mask, logits, 0).float())
+
+
+def logit_multipliers(targets: Targets, threshold: float) -> Tensor:
+    """CLNet's (B, N) temperatures: 1/e for an exact inlier, rising to 1 at ``threshold`` pixels.
+
+    An exact inlier then needs a higher logit for the same loss, and so ranks above a rough one.
+    """
+    nearness = 1 - (_true_errors(targets) / threshold).square().clamp(max=1)
+    return torch.exp(-nearness * targets.inliers)
+
+
+def kl_loss(output: FilterOutput, targets: Targets) -> Tensor:
+    """NG-RANSAC's warm-up: KL(target ‖ sampling), for a target that is Gaussian in the true error.
+
+    It is zero without inliers. Pruned matches are left out.
+    """
+    log_weights = _log_weights(output, targets)
+    mask = targets.mask & ~log_weights.isneginf()
+    wanted = masked_log_softmax(-(_true_errors(targets) / _TARGET_SIGMA_PX).square() / 2, mask)
+    terms = wanted.exp() * (wanted - masked_log_softmax(log_weights, mask))
+    return torch.where(mask, terms, 0).sum(-1) * (targets.inliers & mask).any(-1)
+
+
+def classification_loss(
+    output: FilterOutput,
+    targets: Targets,
+    inlier_share: float = 0.5,
+    multiplier_threshold: float = 0.0,
+) -> Tensor:
+    """That of the last logits, plus the mean over the earlier ones; see `logit_multipliers`."""
     logits = torch.stack(list(output.logits or [output.scores]))
-    losses = balanced_cross_entropy(logits, targets.inliers, targets.mask)
+    if multiplier_threshold:
+        logits = logits * logit_multipliers(targets, multiplier_threshold)
+    losses = balanced_cross_entropy(logits, targets.inliers, targets.mask, inlier_share)
     return losses[-1] + losses[:-1].sum(0) / max(len(losses) - 1, 1)
 
 
@@ -58,8 +105,5 @@ def ransac_loss(
     output: FilterOutput, targets: Targets, ransac: DifferentiableRansac, seed: int
 ) -> Tensor:
     """The expected reprojection loss of RANSAC when it samples by the filter's weights."""
-    log_weights = output.log_weights
-    if log_weights is None:
-        log_weights = logsigmoid(torch.where(targets.mask, output.scores, 0).float())
-    runs = ransac(targets.matches, targets.mask, log_weights, seed)
+    runs = ransac(targets.matches, targets.mask, _log_weights(output, targets), seed)
     return runs.expectation(reprojection_loss(runs.H, runs.success, targets))

@@ -1,19 +1,113 @@
-"""A run's folder, whose ``run.json`` says which settings its checkpoints belong to."""
+"""A run's folder, whose ``run.json`` says what its checkpoints were trained with."""
 
 import itertools
 import json
 import uuid
 from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from hebtorch.filters.weights.checkpoints import BEST
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import check_version, read_text, write_json
+from hebtorch.support.locks import BusyError, own_folder
+from hebtorch.support.progress import say
 from hebtorch.training.callbacks import LAST
+from hebtorch.training.provenance import Provenance
 
 VERSION = 1
 _RECORD = "run.json"
+_IN_USE = "is in use by another training"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """``id`` names the run in wandb, and stays the same when the run resumes."""
+
+    path: Path
+    id: str
+
+    @property
+    def lacks_head(self) -> bool:
+        """Whether training has gone on since the head was last chosen."""
+        return bool((_read(self.path) or {}).get("lacks_head"))
+
+    def mark(self, lacks_head: bool) -> None:
+        write_json(self.path / _RECORD, (_read(self.path) or {}) | {"lacks_head": lacks_head})
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A run's wish for a folder. ``locks`` holds it for the run until that stack is closed.
+
+    Attributes:
+        settings: What must be equal for one run to continue another.
+        forced: The user named a checkpoint to continue, whatever has changed.
+    """
+
+    settings: Mapping[str, Any]
+    provenance: Provenance
+    forced: bool
+    locks: ExitStack
+
+    def default_folder(self, name: str) -> RunFolder:
+        """The first of ``runs/NAME``, ``runs/NAME-2``, … that is free, or holds this very run."""
+        for number in itertools.count(1):
+            path = Path("runs", name if number == 1 else f"{name}-{number}")
+            if (obstacle := self._take(path, may_differ=False)) is None:
+                break
+            if not self._differences(path):
+                say(f"{path} {obstacle}, so this run takes another folder.")
+        return self._record(path)
+
+    def named_folder(self, path: Path) -> RunFolder:
+        if (obstacle := self._take(path, may_differ=self.forced)) is None:
+            return self._record(path)
+        can_continue = obstacle != _IN_USE and (path / LAST).exists()
+        other_way = (
+            f", or continue it anyway with --ckpt_path {path / LAST}" if can_continue else ""
+        )
+        raise InputError(
+            f"{path} {obstacle}. Choose another --trainer.default_root_dir{other_way}."
+        )
+
+    def _take(self, path: Path, may_differ: bool) -> str | None:
+        """Lock the folder, or say why this run cannot have it."""
+        with ExitStack() as held:
+            try:
+                held.enter_context(own_folder(path, "choose another --trainer.default_root_dir"))
+            except BusyError:
+                return _IN_USE
+            obstacle = None if may_differ else self._obstacle(path)
+            if obstacle is None:
+                self.locks.enter_context(held.pop_all())
+        return obstacle
+
+    def _obstacle(self, path: Path) -> str | None:
+        if not ((path / LAST).exists() or (path / BEST).exists()):
+            return None
+        if differences := self._differences(path):
+            return f"holds a run with other settings ({', '.join(differences)})"
+        if not (path / LAST).exists():
+            return f"holds a {BEST} that a new start would overwrite, and no {LAST} to resume"
+        stored = (_read(path) or {}).get("provenance")
+        if isinstance(stored, dict) and (changes := self.provenance.changes_from(stored)):
+            return f"holds this run from before {' and '.join(changes)} changed"
+        return None
+
+    def _differences(self, path: Path) -> list[str]:
+        stored = (_read(path) or {}).get("settings", {})
+        return [key for key, value in self.settings.items() if stored.get(key, value) != value]
+
+    def _record(self, path: Path) -> RunFolder:
+        record = _read(path)
+        if record is None or self._differences(path):
+            record = {"version": VERSION, "id": uuid.uuid4().hex[:12]}
+        record |= {"settings": dict(self.settings), "provenance": asdict(self.provenance)}
+        write_json(path / _RECORD, record)
+        return RunFolder(path, str(record.get("id")))
 
 
 def _read(folder: Path) -> dict[str, Any] | None:
@@ -22,37 +116,8 @@ def _read(folder: Path) -> dict[str, Any] | None:
         return None
     try:
         record = dict(json.loads(read_text(path)))
+        record["settings"] = dict(record.get("settings", {}))
     except (ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged. Delete it, or choose another folder.") from error
     check_version(record.get("version"), VERSION, path)
     return record
-
-
-def _differences(folder: Path, settings: Mapping[str, Any]) -> list[str]:
-    stored = (_read(folder) or {}).get("settings", settings)
-    return [key for key in settings if stored.get(key, settings[key]) != settings[key]]
-
-
-def default_folder(name: str, settings: Mapping[str, Any]) -> Path:
-    """The first of ``runs/NAME``, ``runs/NAME-2``, … that no other settings have taken."""
-    folders = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
-    return next(x for x in folders if not (_holds_weights(x) and _differences(x, settings)))
-
-
-def _holds_weights(folder: Path) -> bool:
-    return (folder / LAST).exists() or (folder / BEST).exists()
-
-
-def claim(folder: Path, settings: Mapping[str, Any], may_differ: bool) -> str:
-    """Record the settings, unless that would overwrite another run. Returns the run's id."""
-    differences = _differences(folder, settings)
-    if differences and _holds_weights(folder) and not may_differ:
-        raise InputError(
-            f"{folder} holds a run with other settings ({', '.join(differences)}). Choose another "
-            f"--trainer.default_root_dir, or continue it anyway with --ckpt_path {folder / LAST}."
-        )
-    record = _read(folder)
-    if record is None or differences:
-        record = {"version": VERSION, "id": uuid.uuid4().hex[:12], "settings": dict(settings)}
-        write_json(folder / _RECORD, record)
-    return str(record.get("id"))

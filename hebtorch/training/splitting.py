@@ -1,6 +1,7 @@
-"""Holding out validation cases from train scenes, so that no image is on both sides."""
+"""Holding out validation cases from train scenes, so that no photo is on both sides."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -10,8 +11,10 @@ import numpy as np
 
 from hebtorch.support.errors import InputError, suggestion
 
-# The largest share of the cases that a split by images sets aside.
-_VALIDATION_SHARE = 0.05
+# A split by images sets the first share aside, or up to the second to have so many cases.
+_USUAL_SHARE, _LARGEST_SHARE, _WANTED_CASES = 0.05, 0.12, 40
+# What ends the name of a photo's view: `_o` in HEB, `_r3` from the builder, `_b` in Facades.
+_VIEW = re.compile(r"(.+_.+)_(?:[a-z]|r\d+)")
 
 
 class CaseKey(NamedTuple):
@@ -21,6 +24,23 @@ class CaseKey(NamedTuple):
     scene: str
     name: str
     images: tuple[str, str]
+
+
+def photo_of(image: str) -> str:
+    """The name that all re-framed views of one photo share."""
+    return view[1] if (view := _VIEW.fullmatch(image)) else image
+
+
+def spread_over_scenes(
+    cases: Sequence[CaseKey], indices: Sequence[int], most: int, random: np.random.Generator
+) -> list[int]:
+    """At most so many of the indices, with equally many of each scene, as far as they last."""
+    taken: dict[str, int] = defaultdict(int)
+    places = {}
+    for index in random.permutation(indices).tolist():
+        taken[cases[index].scene] += 1
+        places[index] = taken[cases[index].scene]
+    return sorted(sorted(places, key=places.__getitem__)[:most])
 
 
 def split_by_scenes(
@@ -56,11 +76,12 @@ def matching(scenes: Sequence[str], pattern: str) -> list[str]:
 def split_by_images(
     cases: Sequence[CaseKey], most: int, random: np.random.Generator
 ) -> tuple[list[int], list[int]]:
-    """Indices for training and validation. Cases with an image on each side are in neither.
+    """Indices for training and validation. Cases with a photo on each side are in neither.
 
-    Each scene gives up the fewest images, in a random order, that hold its share of the cases.
+    Each scene gives up the fewest photos, in a random order, that hold its share of the cases.
     """
-    share = min(_VALIDATION_SHARE, most / len(cases))
+    share = min(max(_USUAL_SHARE, _WANTED_CASES / len(cases)), _LARGEST_SHARE, most / len(cases))
+    photos = [[photo_of(image) for image in case.images] for case in cases]
     by_scene = defaultdict(list)
     for index, case in enumerate(cases):
         by_scene[case.scene.casefold()].append(index)
@@ -69,9 +90,9 @@ def split_by_images(
     for indices in by_scene.values():
         places: dict[str, int] = {}
         for place, index in enumerate(random.permutation(indices)):
-            for image in cases[index].images:
-                places.setdefault(image, place)
-        both = np.array([[places[image] for image in cases[index].images] for index in indices])
+            for photo in photos[index]:
+                places.setdefault(photo, place)
+        both = np.array([[places[photo] for photo in photos[index]] for index in indices])
         last_place = np.sort(both.max(1))[math.ceil(share * len(indices)) - 1]
         kept, held_out = both.min(1) > last_place, both.max(1) <= last_place
         # A scene so small or so connected that nothing would be left is all for training.

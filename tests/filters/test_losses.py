@@ -13,6 +13,8 @@ from hebtorch.training.losses import (
     balanced_cross_entropy,
     classification_loss,
     geometric_loss,
+    kl_loss,
+    logit_multipliers,
     ransac_loss,
 )
 
@@ -65,3 +67,39 @@ def test_a_pair_without_weights_or_inliers_is_left_out_of_the_geometric_loss(tar
     assert weights.grad[1].any()
     unlabelled = replace(targets, inliers=torch.zeros_like(targets.inliers))
     assert not geometric_loss(FilterOutput(weights), unlabelled).any()
+
+
+def test_the_inliers_share_can_be_lowered():
+    logits, labels = torch.tensor([0.0, 50, 50]), torch.tensor([True, False, False])
+    loss = balanced_cross_entropy(logits, labels, torch.ones(3, dtype=torch.bool), 0.2)
+    assert loss.item() == pytest.approx(0.2 * math.log(2) + 0.8 * 50)
+
+
+def with_errors(targets, errors):
+    """Under the identity, the first rows have these errors and are inliers; the others are far."""
+    matches = targets.matches.clone()
+    matches[..., 2:4] = matches[..., :2] + 500
+    matches[:, : len(errors), 2:4] = matches[:, : len(errors), :2]
+    matches[:, : len(errors), 2] += torch.tensor(errors)
+    inliers = (torch.arange(matches.shape[1]) < len(errors)).expand_as(targets.mask)
+    identity = torch.eye(3, dtype=torch.float64).expand(2, 3, 3)
+    return replace(targets, matches=matches, inliers=inliers, H=identity)
+
+
+def test_the_kl_loss_is_the_divergence_from_a_gaussian_target(targets):
+    targets = with_errors(targets, [0, 1.5])
+    wanted = torch.tensor([0, -0.5]).softmax(0)
+    even = kl_loss(FilterOutput(torch.zeros(targets.mask.shape)), targets)
+    torch.testing.assert_close(even, (wanted * wanted.log()).sum() + targets.mask.sum(1).log())
+    log_weights = torch.full(targets.mask.shape, -math.inf)
+    log_weights[:, :2] = wanted.log() + 7
+    assert kl_loss(FilterOutput(log_weights, log_weights=log_weights), targets).abs().max() < 1e-6
+
+
+def test_the_logit_multiplier_asks_more_of_exact_inliers(targets):
+    targets = with_errors(targets, [0, 1, 2, 3])
+    expected = torch.tensor([-1, -0.75, 0, 0, 0]).exp()
+    torch.testing.assert_close(logit_multipliers(targets, 2)[0, :5], expected)
+    output = FilterOutput(torch.where(targets.inliers, 2.0, -2.0))
+    plain = classification_loss(output, targets)
+    assert (classification_loss(output, targets, multiplier_threshold=2) > plain + 0.03).all()

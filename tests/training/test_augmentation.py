@@ -10,7 +10,7 @@ from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.geometry import transfer, transfer_error
 from hebtorch.metrics import pair_errors
-from hebtorch.training.augmentation import Augmentation, swap_images, warp_image
+from hebtorch.training.augmentation import Augmentation, correct_matches, swap_images, warp_image
 
 STRONG = Augmentation(None, rotation=180, scale=1, stretch=0.5, perspective=0.3)
 
@@ -85,3 +85,34 @@ def test_it_stays_on_the_device_and_reads_no_value(batch):
 def test_bad_options(options):
     with pytest.raises(InputError, match=next(iter(options))):
         Augmentation(**options)
+
+
+@pytest.fixture(scope="module")
+def repeated():
+    return collate([make_case(0, matches=400, inliers=60)] * 100)
+
+
+def test_thinning_drops_correct_matches_alone_at_a_random_strength(repeated):
+    thinned = Augmentation(thinning=1).harden(repeated, 0)
+    dropped, correct = ~thinned["mask"], correct_matches(repeated)
+    assert (dropped & correct & ~repeated["inliers"]).any()
+    assert not (dropped & ~correct).any()
+    assert torch.equal(thinned["inliers"], repeated["inliers"] & ~dropped)
+    counts, whole = thinned["inliers"].sum(1), repeated["inliers"][0].sum()
+    assert counts.min() == 10
+    assert 10 < (counts == whole).sum() < 40
+    assert len(counts.unique()) > 20
+
+
+def test_only_wrong_matches_get_better_ratios(repeated):
+    changed = Augmentation(ratio_power=3).harden(repeated, 0)["matches"]
+    assert torch.equal(changed[..., :8], repeated["matches"][..., :8])
+    falls = repeated["matches"][..., 8] - changed[..., 8]
+    assert not falls[correct_matches(repeated)].any()
+    assert falls.min() == falls.amax(1).min() == 0
+    assert falls.mean(1).max() > 0.05
+
+
+def test_without_a_pose_the_inliers_are_the_correct_matches(repeated):
+    unposed = repeated | {"pose": repeated["pose"] * math.nan}
+    assert torch.equal(correct_matches(unposed), repeated["inliers"])

@@ -4,7 +4,9 @@ from types import SimpleNamespace
 import pytest
 
 from hebtorch import InputError
+from hebtorch.training.augmentation import Augmentation
 from hebtorch.training.datamodule import FilterData
+from hebtorch.training.splitting import photo_of
 
 
 def prepared(*arguments, **options):
@@ -68,3 +70,39 @@ def test_the_stream_covers_the_cases_and_can_be_entered_at_any_step(facades):
     strategy = SimpleNamespace(root_device=SimpleNamespace(type="cpu"))
     data.trainer = SimpleNamespace(global_step=11, accumulate_grad_batches=2, strategy=strategy)
     assert list(islice(data.train_dataloader().batch_sampler, 8)) == stream[22:]
+
+
+def test_views_of_one_photo_stay_on_one_side_and_what_is_left_out_is_told(facades):
+    data = prepared(str(facades), scenes="Sacre_Coeur")
+    train, validation = (
+        {image.rpartition("_")[0] for _, image in images(data, x)}
+        for x in (data.train, data.validation)
+    )
+    assert not train & validation
+    left_out = (
+        sum(key.scene == "Sacre_Coeur" for key in data.keys)
+        - len(data.train)
+        - len(data.validation)
+    )
+    assert f" {left_out} more are left out" in data.describe()
+    assert photo_of("a_7_r12") == photo_of("a_7_o") != photo_of("a_8_o")
+    assert photo_of("cam_left_001") != photo_of("cam_left_002")
+
+
+def test_a_small_scene_is_validated_on_as_much_as_a_large_one(facades):
+    data = prepared(str(facades), validation_scenes="Kyiv,Sacre_Coeur", validation_cases=40)
+    assert sum(data.keys[index].scene == "Kyiv" for index in data.validation) == 20
+
+
+def test_hardened_validation_cases_do_not_depend_on_their_batch(facades):
+    def inlier_counts(**options):
+        hard = Augmentation(thinning=1)
+        data = prepared(str(facades), None, "Kyiv", 12, augmentation=hard, **options)
+        batches = list(data.val_dataloader())
+        return {
+            n: int(x.sum()) for b in batches for n, x in zip(b["name"], b["inliers"], strict=True)
+        }
+
+    hardened = inlier_counts(harden_validation=True, batch_size=5)
+    assert hardened == inlier_counts(harden_validation=True, batch_size=1)
+    assert sum(hardened.values()) < sum(inlier_counts().values())

@@ -5,22 +5,21 @@ import json
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.plugins.environments import ClusterEnvironment
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hebtorch.cli.training.parser import Parser
-from hebtorch.filters.weights.checkpoints import BEST, read_torch, read_weights
+from hebtorch.cli.training.run import Run
 from hebtorch.support.devices import open_device
 from hebtorch.support.errors import InputError
-from hebtorch.support.progress import say
-from hebtorch.training import run_folder
 from hebtorch.training.callbacks import (
     LAST,
     KeepCheckpoints,
@@ -28,7 +27,11 @@ from hebtorch.training.callbacks import (
     Report,
     SafeCheckpointIO,
 )
+from hebtorch.training.cluster import Placement, place
 from hebtorch.training.datamodule import FilterData
+from hebtorch.training.history import History
+from hebtorch.training.provenance import Provenance
+from hebtorch.training.run_folder import Claim, RunFolder
 from hebtorch.training.task import FilterTask
 
 _TRAINER_DEFAULTS = {
@@ -61,12 +64,19 @@ def _draw(*arguments: Any) -> Any:
 def _blaming_options(*kinds: type[Exception]) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except kinds as error:
         raise InputError(f"{str(error).rstrip('.')}. Check the trainer's options.") from error
 
 
 class _CLI(LightningCLI):
     parser: Parser
+    folder: RunFolder
+
+    def __init__(self, locks: ExitStack, *arguments: Any, **options: Any) -> None:
+        self._locks = locks
+        super().__init__(*arguments, **options)
 
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_argument(
@@ -118,17 +128,39 @@ class _CLI(LightningCLI):
         if options.precision is None and on_gpu:
             options.precision = "16-mixed"
         self.datamodule.setup("fit")
-        self._choose_folder_and_loggers(options)
         with _blaming_options(MisconfigurationException, ValueError):
+            self.folder = self._agree_on_folder(_place(options), options)
+            options.default_root_dir = self.folder.path
+            self._add_loggers(options)
             return super().instantiate_trainer()
 
-    def _choose_folder_and_loggers(self, options: Any) -> None:
-        settings = self._settings()
-        if options.default_root_dir is None:
-            name = self.model.filter_name.rpartition(".")[2]
-            options.default_root_dir = run_folder.default_folder(name, settings)
-        folder = options.default_root_dir = Path(options.default_root_dir).expanduser()
-        run_id = run_folder.claim(folder, settings, may_differ=self.config.ckpt_path is not None)
+    def _agree_on_folder(self, placement: Placement, options: Any) -> RunFolder:
+        """The first process claims it and tells the others, for whom it would be locked."""
+        starts_later = any(word in str(options.strategy) for word in ("spawn", "fork", "notebook"))
+        if placement.processes == 1 or starts_later:
+            return self._claim_folder(options.default_root_dir)
+        group = placement.connect()
+        outcome: RunFolder | Exception | None = None
+        if group.is_global_zero:
+            try:
+                outcome = self._claim_folder(options.default_root_dir)
+            except (InputError, OSError) as error:
+                outcome = error
+        outcome = group.broadcast(outcome)
+        if not isinstance(outcome, RunFolder):
+            raise outcome or RuntimeError("The first process named no folder.")
+        return outcome
+
+    def _claim_folder(self, named: str | Path | None) -> RunFolder:
+        has_checkpoint = bool(self.config.model.checkpoint)
+        provenance = Provenance.of(self.model.network, self.datamodule, has_checkpoint)
+        claim = Claim(self._settings(), provenance, self.config.ckpt_path is not None, self._locks)
+        if named is None:
+            return claim.default_folder(self.model.filter_name.rpartition(".")[2])
+        return claim.named_folder(Path(named).expanduser())
+
+    def _add_loggers(self, options: Any) -> None:
+        folder, run_id = self.folder.path, self.folder.id
         loggers = [CSVLogger(folder, "logs")] if options.logger in (None, True) else options.logger
         loggers = loggers if isinstance(loggers, list) else [loggers] if loggers else []
         if project := self.config.wandb:
@@ -144,6 +176,17 @@ class _CLI(LightningCLI):
             if key.startswith(("model.", "data.", "seed_everything")) and key != "data.workers"
         }
         return json.loads(json.dumps(settings, default=str))
+
+
+def _place(options: Any) -> Placement:
+    """Fit the trainer's options to the launcher's. A user's own cluster environment is obeyed."""
+    wishes = options.accelerator, options.devices, options.num_nodes
+    if own := [x for x in options.plugins if isinstance(x, ClusterEnvironment)]:
+        return Placement(*wishes, own[0])
+    placement = place(*wishes)
+    options.devices, options.num_nodes = placement.devices, placement.num_nodes
+    options.plugins += filter(None, [placement.environment])
+    return placement
 
 
 @contextmanager
@@ -162,31 +205,12 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _resume_point(cli: _CLI) -> tuple[Path | None, int]:
-    """The checkpoint to continue from, if any, and its step."""
-    path = Path(cli.config.ckpt_path or Path(cli.trainer.default_root_dir, LAST)).expanduser()
-    if cli.config.ckpt_path is None and (cli.config.trainer.fast_dev_run or not path.exists()):
-        return None, 0
-    read_weights(path)
-    content = read_torch(path) if path.suffix == ".ckpt" else {}
-    if "optimizer_states" not in content:
-        raise InputError(
-            f"{path} is not a run's {LAST}. To start from its weights, use --model.checkpoint."
-        )
-    shapes = [
-        {key: value.shape for key, value in state.items()}
-        for state in (content["state_dict"], cli.model.state_dict())
-    ]
-    if shapes[0] != shapes[1]:
-        raise InputError(f"{path} is a run of another network. Give the config that it ran with.")
-    return path, content["global_step"]
-
-
 def train(arguments: list[str]) -> None:
     # Lightning checks some of the options only when the loops start.
-    with _quiet_lightning(), _blaming_options(MisconfigurationException):
-        callbacks = [Report(), KeepCheckpoints(), MatchPictures(_draw)]
+    with _quiet_lightning(), _blaming_options(MisconfigurationException), ExitStack() as locks:
+        callbacks = [Report(), History(), KeepCheckpoints(), MatchPictures(_draw)]
         cli = _CLI(
+            locks,
             FilterTask,
             FilterData,
             args=arguments,
@@ -199,25 +223,5 @@ def train(arguments: list[str]) -> None:
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
-        trainer, task, data = cli.trainer, cli.model, cli.datamodule
-        resumed, step = _resume_point(cli)
-        folder = Path(trainer.default_root_dir)
-        if trainer.max_steps <= step:
-            say(f"{folder} is at step {step:,} already. To go on, raise --trainer.max_steps.")
-            return
-        if trainer.is_global_zero:
-            say(
-                f"{f'Resuming at step {step:,}' if resumed else 'Training'} in {folder}: "
-                f"{len(data.train):,} {' and '.join(data.labels)} cases, "
-                f"and {len(data.validation):,} for validation."
-            )
-        if cli.config.model.checkpoint and not resumed:
-            # The starting weights are the ones to beat.
-            trainer.validate(task, data, verbose=False)
-        trainer.fit(task, data, ckpt_path=resumed)
-        for logger in trainer.loggers:
-            # Lightning leaves the run open, and a later one in this process would join it.
-            if isinstance(logger, WandbLogger) and trainer.is_global_zero:
-                logger.experiment.finish()
-        if trainer.is_global_zero and (folder / BEST).is_file():
-            print(folder / BEST)
+        start = cli.config.model.checkpoint, cli.config.ckpt_path
+        Run(cli.trainer, cli.model, cli.datamodule, cli.folder, *start).complete()

@@ -49,9 +49,16 @@ def describe(network: nn.Module, name: str, options: Mapping[str, Any]) -> str:
 
 def save_filter(path: PathLike, network: nn.Module, name: str, options: Mapping[str, Any]) -> None:
     """Write safetensors. ``name`` and ``options`` are the filter's class and its arguments."""
-    state = {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
+    write_weights(path, copy_of_state(network), describe(network, name, options))
+
+
+def copy_of_state(network: nn.Module) -> dict[str, Tensor]:
+    return {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
+
+
+def write_weights(path: PathLike, state: dict[str, Tensor], record: str) -> None:
     with atomic_path(path) as partial:
-        partial.write_bytes(save(state, {RECORD_KEY: describe(network, name, options)}))
+        partial.write_bytes(save(state, {RECORD_KEY: record}))
 
 
 def read_weights(path: PathLike) -> Weights:

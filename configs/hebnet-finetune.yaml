@@ -1,0 +1,20 @@
+# Adapts hebnet's bundled weights to your data, in a few minutes of one CPU core: give data.path.
+model:
+  network: hebnet
+  checkpoint: bundled
+  # The network brings its own losses.
+  classification_weight: 0
+  learning_rate: 0.003
+  weight_decay: 0.05
+data:
+  batch_size: 4
+  validation_cases: 100
+  augmentation:
+    max_matches: 1700
+    # The network cannot see a rotation.
+    rotation: 0
+    scale: 0.15
+trainer:
+  max_steps: 1000
+  val_check_interval: 250
+  gradient_clip_val: 2

@@ -1,0 +1,92 @@
+"""Choosing a trained filter's head on the validation cases."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hebtorch.filters.interface import Batch, Head, head_of, score_batch
+from hebtorch.metrics.errors import pair_errors
+from hebtorch.metrics.summary import accuracies
+from hebtorch.ransac import estimate
+from hebtorch.support import columns
+from hebtorch.support.progress import progress
+
+_KEPT_COUNTS = (50, 100, 150, 200, 300, 400, 600, 800, 1200)
+_HALF_WEIGHT_RANKS = (None, 300, 100, 30)
+# A head also serves other libraries, which see points alone, weigh no ranks, and are mostly tuned
+# to this threshold. Our estimator, so limited, stands in for them.
+_PEER_THRESHOLD_PX = 6.0
+
+Scored = Sequence[tuple[Batch, Tensor]]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The head, and the validation accuracies with it and with the one that the network had."""
+
+    head: Head
+    accuracy: float
+    former_accuracy: float
+
+
+def choose_head(network: nn.Module, batches: Iterable[Batch]) -> Choice:
+    """The best top-K or threshold, with its rank weights, for batches on the network's device.
+
+    A head's accuracy is the mean of pose and reprojection mAA, over our estimator and a plain one.
+    The network's own head stays unless the best beats it by more than a standard error.
+    """
+    scored = [(batch, score_batch(network, batch)) for batch in batches]
+    former = head_of(network)
+    cuts = list(dict.fromkeys([replace(former, half_weight_rank=None), *_cuts(scored)]))
+    ranks = list(dict.fromkeys([*_HALF_WEIGHT_RANKS, former.half_weight_rank]))
+    hits: dict[Head, np.ndarray] = {}
+    with progress("Trying heads", len(cuts)) as advance:
+        for cut in cuts:
+            plain = _hits(scored, cut, plain=True)
+            for head in (replace(cut, half_weight_rank=rank) for rank in ranks):
+                hits[head] = (_hits(scored, head, plain=False) + plain) / 2
+            advance(1)
+    shares = _case_shares([scene for batch, _ in scored for scene in batch["scene"]])
+    best = max(hits, key=lambda head: shares @ hits[head])
+    gains = hits[best] - hits[former]
+    if shares @ gains <= np.linalg.norm(shares * (gains - shares @ gains)):
+        best = former
+    return Choice(best, float(shares @ hits[best]), float(shares @ hits[former]))
+
+
+def _cuts(scored: Scored) -> list[Head]:
+    """For each count, the top-K, and the threshold that keeps as many of the median pair."""
+    ranked = [row.sort(descending=True).values.cpu() for _, scores in scored for row in scores]
+    cuts = []
+    for count in _KEPT_COUNTS:
+        cuts.append(Head(top_k=count))
+        last = [row[count - 1] if count <= len(row) else -math.inf for row in ranked]
+        if not math.isfinite(threshold := float(torch.tensor(last).median())):
+            break  # Most pairs are whole already.
+        cuts.append(Head(score_threshold=float(f"{threshold:.4g}")))
+    return cuts
+
+
+def _hits(scored: Scored, head: Head, plain: bool) -> np.ndarray:
+    """Each case's mean of pose and reprojection accuracy; the angular pose where it is unscaled."""
+    options = asdict(head)
+    if plain:
+        options["threshold"] = _PEER_THRESHOLD_PX
+    parts = []
+    for batch, scores in scored:
+        matches = batch["matches"][..., columns.POINTS] if plain else batch["matches"]
+        result = estimate(matches, batch["mask"], scores, **options)
+        shares = accuracies(pair_errors(result.H, result.success, batch))
+        pose = shares["pose_maa"].where(~shares["pose_maa"].isnan(), shares["angular_pose_maa"])
+        parts.append(torch.stack([pose, shares["reprojection_maa"]]).nanmean(0).nan_to_num(0))
+    return torch.cat(parts).cpu().numpy()
+
+
+def _case_shares(scenes: Sequence[str]) -> np.ndarray:
+    """Weights that sum to one, and give every scene the same, as mAA does."""
+    _, scene_of, counts = np.unique(scenes, return_inverse=True, return_counts=True)
+    return 1 / (counts[scene_of] * len(counts))

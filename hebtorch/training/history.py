@@ -1,0 +1,108 @@
+"""A run's one log, over all its starts, and the picture of its curves."""
+
+import csv
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+
+from hebtorch.support.errors import InputError
+from hebtorch.support.figures import save_figure
+from hebtorch.support.files import read_text, write_csv
+from hebtorch.training.task import LEARNING_RATE
+
+LOG, CURVES = "metrics.csv", "curves.png"
+_MOST_MARKERS = 50
+
+Rows = dict[int, dict[str, float]]
+
+
+class History(Callback):
+    """Writes both after each validation. A row's step counts the updates that came before it.
+
+    Training figures are means since the row before. They stay on the device until they are written.
+    """
+
+    def __init__(self) -> None:
+        self.rows: Rows = {}
+        self._recent: dict[str, list[Tensor]] = defaultdict(list)
+        self._unread: dict[int, dict[str, Tensor]] = {}
+
+    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        path = Path(trainer.default_root_dir, LOG)
+        if trainer.global_step and path.is_file():
+            # What a killed run did after its last checkpoint is done again.
+            self.rows = {step: x for step, x in _read(path).items() if step <= trainer.global_step}
+
+    def on_train_batch_end(self, trainer: Any, task: Any, outputs: Any, *_: Any) -> None:
+        for name, value in outputs["figures"].items():
+            self._recent[name].append(value)
+        if trainer.global_step % (trainer.log_every_n_steps or math.inf) == 0:
+            self._close_row(trainer.global_step)
+
+    def on_validation_end(self, trainer: Trainer, task: Any) -> None:
+        if not trainer.sanity_checking:
+            self.rows.setdefault(trainer.global_step, {}).update(task.validation_figures)
+            if trainer.state.fn == TrainerFn.FITTING:
+                self._write(trainer)
+
+    def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if self._recent or self._unread:
+            self._write(trainer)
+
+    def _close_row(self, step: int) -> None:
+        means = {name: torch.stack(values).mean() for name, values in self._recent.items()}
+        if means:
+            self._unread[step] = means | {LEARNING_RATE: self._recent[LEARNING_RATE][-1]}
+        self._recent.clear()
+
+    def _write(self, trainer: Any) -> None:
+        self._close_row(trainer.global_step)
+        for step, row in self._unread.items():
+            self.rows.setdefault(step, {}).update({name: float(x) for name, x in row.items()})
+        self._unread.clear()
+        if trainer.is_global_zero and not trainer.fast_dev_run:
+            rows = dict(sorted(self.rows.items()))
+            names = sorted({name for row in rows.values() for name in row})
+            table = ([step, *(row.get(x, "") for x in names)] for step, row in rows.items())
+            write_csv(Path(trainer.default_root_dir, LOG), ["step", *names], table)
+            _draw(rows, names, Path(trainer.default_root_dir, CURVES))
+
+
+def _read(path: Path) -> Rows:
+    try:
+        return {
+            int(row.pop("step")): {name: float(text) for name, text in row.items() if text}
+            for row in csv.DictReader(read_text(path).splitlines())
+        }
+    except (ValueError, KeyError, TypeError, csv.Error) as error:
+        raise InputError(f"{path} is damaged. Delete it, and run the command again.") from error
+
+
+def _draw(rows: Rows, names: list[str], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    panels = {
+        "Training losses": [x for x in names if x.startswith("train/") and x != LEARNING_RATE],
+        "Validation": [x for x in names if x.startswith("val/")],
+        "Learning rate": [x for x in names if x == LEARNING_RATE],
+    }
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    for axes, (title, shown) in zip(
+        figure.subplots(1, 3, sharex=True), panels.items(), strict=True
+    ):
+        for name in shown:
+            steps = [step for step, row in rows.items() if name in row]
+            label = name.partition("/")[2].replace("_", " ").replace("$", "")
+            marker = "." if len(steps) <= _MOST_MARKERS else ""
+            axes.plot(steps, [rows[step][name] for step in steps], marker=marker, lw=1, label=label)
+        axes.set(title=title, xlabel="Step")
+        axes.grid(color="#ececec")
+        if len(shown) > 1:
+            axes.legend(frameon=False, fontsize=8)
+    save_figure(figure, path)
