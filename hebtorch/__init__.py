@@ -6,13 +6,25 @@ from hebtorch.support.errors import InputError
 from hebtorch.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from hebtorch.api import estimate, find_homography
     from hebtorch.data import HEB, collate
     from hebtorch.metrics import HomographyMAA
-    from hebtorch.ransac import Result, estimate
+    from hebtorch.ransac import Result
+    from hebtorch.ransac.planes import find_planes
     from hebtorch.ransac.pose import relative_pose
 
 __version__ = "0.1.0"
-__all__ = ["HEB", "HomographyMAA", "InputError", "Result", "collate", "estimate", "relative_pose"]
+__all__ = [
+    "HEB",
+    "HomographyMAA",
+    "InputError",
+    "Result",
+    "collate",
+    "estimate",
+    "find_homography",
+    "find_planes",
+    "relative_pose",
+]
 
 __getattr__ = lazy_exports(
     __name__,
@@ -21,7 +33,9 @@ __getattr__ = lazy_exports(
         "collate": ".data",
         "HomographyMAA": ".metrics",
         "Result": ".ransac",
-        "estimate": ".ransac",
+        "estimate": ".api",
+        "find_homography": ".api",
+        "find_planes": ".ransac.planes",
         "relative_pose": ".ransac.pose",
     },
 )

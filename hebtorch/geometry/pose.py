@@ -5,7 +5,7 @@ The constants of that error were set on Facades train.
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic
 
 import torch
 from torch import Tensor
@@ -16,8 +16,7 @@ from hebtorch.geometry.mapping import homogeneous, transfer
 from hebtorch.geometry.motion import DECISIVE_EVIDENCE, Motion, choose_motion, inverse_intrinsics
 from hebtorch.geometry.precision import full_precision
 from hebtorch.geometry.singular import perpendiculars
-
-Values = TypeVar("Values")
+from hebtorch.support.arrays import ArrayT
 
 _POSE_AND_PLANE = 8  # degrees of freedom
 # The noise of a coordinate, in pixels: the least, and what is assumed without redundant matches.
@@ -33,7 +32,7 @@ _NO_DIRECTION = math.pi / 2
 
 
 @dataclass(frozen=True)
-class Pose(Generic[Values]):
+class Pose(Generic[ArrayT]):
     """The motion X₂ = R·X₁ + t, batched as the input was. NaN, and ambiguous, for a failure.
 
     Attributes:
@@ -45,11 +44,11 @@ class Pose(Generic[Values]):
             zero. It cannot tell that H is chance.
     """
 
-    R: Values
-    t: Values
-    normal: Values
-    ambiguous: Values
-    sigma: Values
+    R: ArrayT
+    t: ArrayT
+    normal: ArrayT
+    ambiguous: ArrayT
+    sigma: ArrayT
 
 
 @full_precision

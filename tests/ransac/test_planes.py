@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+import torch
+
+import hebtorch
+from hebtorch import InputError
+from hebtorch.data.adelaide import read_adelaide
+from hebtorch.metrics.misclassification import misclassification
+
+SHIFTS = [(0, 0), (40, 5), (-30, 25), (10, -45)]
+
+
+def walls(plane, sizes, outliers=200, noise=0.5, seed=0, apart=True):
+    """Points of planes, side by side or all over one region, then outliers; and their labels."""
+    rng = np.random.default_rng(seed)
+    first = rng.uniform(0, 1000, (sum(sizes) + outliers, 2))
+    second = rng.uniform(0, 1000, first.shape)
+    labels = np.repeat([*range(len(sizes)), -1], [*sizes, outliers])
+    for number, size in enumerate(sizes):
+        rows = labels == number
+        if apart:
+            first[rows, 0] = (first[rows, 0] + 1000 * number) / len(sizes)
+        bent = first[rows] + SHIFTS[number] * (1 + first[rows, 1:] / 1000)
+        second[rows] = plane.map(plane.H, bent) + rng.normal(0, noise, (size, 2))
+    return first, second, labels
+
+
+@pytest.mark.parametrize(("apart", "smallest"), [(True, 25), (False, 50)])
+def test_every_plane_is_found_largest_first(plane, backend, apart, smallest):
+    first, second, truth = walls(plane, [150, 70, smallest], apart=apart)
+    planes = hebtorch.find_planes(first, second, backend=backend, max_iterations=300)
+    assert planes.count == 3
+    assert planes.H.shape == (3, 3, 3)
+    assert (planes.labels == truth).mean() > 0.99
+    for number, H in enumerate(planes.H):
+        errors = plane.map(H, first[truth == number]) - second[truth == number]
+        assert errors.std() < 0.55
+        assert H[2, 2] == 1
+
+
+@pytest.mark.parametrize("count", [0, 3, 30, 300, 5000])
+def test_noise_has_no_plane(count):
+    for seed in range(5):
+        first, second = np.random.default_rng(seed).uniform(0, 500, (2, count, 2))
+        planes = hebtorch.find_planes(first, second, seed=seed)
+        assert (planes.count, planes.H.shape) == (0, (0, 3, 3))
+        assert planes.labels.tolist() == [-1] * count
+
+
+@pytest.mark.parametrize("noise", [0, 0.5, 1.5, 3])
+@pytest.mark.parametrize(("inliers", "outliers"), [(60, 0), (300, 700), (3000, 500)])
+def test_a_flat_scene_has_one_plane_however_noisy(plane, noise, inliers, outliers):
+    for seed in range(3):
+        first, second, truth = walls(plane, [inliers], outliers, noise, seed)
+        planes = hebtorch.find_planes(first, second)
+        assert planes.count == 1
+        assert (planes.labels == truth).mean() > 0.95
+        assert plane.distance(planes.H[0]) < 1e-3 + noise / 2
+
+
+def test_a_fragment_is_no_plane(plane):
+    first, second, truth = walls(plane, [1500, 15])
+    planes = hebtorch.find_planes(first, second)
+    assert planes.count == 1
+    assert (planes.labels[truth == 1] == -1).all()
+
+
+def test_a_batch_equals_its_pairs_whatever_the_padding_holds(plane):
+    pairs = [
+        walls(plane, sizes, outliers, seed=seed)[:2]
+        for seed, (sizes, outliers) in enumerate(
+            [([90, 60], 100), ([], 50), ([70, 50, 40, 30], 80), ([900], 100), ([200], 40)]
+        )
+    ]
+    points = torch.tensor(np.stack(walls(plane, [1000], 0)[:2]))[:, None].repeat(
+        1, len(pairs), 1, 1
+    )
+    mask = torch.zeros(points.shape[1:3], dtype=torch.bool)
+    for number, pair in enumerate(pairs):
+        points[:, number, : len(pair[0])] = torch.tensor(np.stack(pair))
+        mask[number, : len(pair[0])] = True
+    batch = hebtorch.find_planes(*points, mask=mask)
+    assert batch.count.tolist() == [2, 0, 4, 1, 1]
+    assert (batch.labels[~mask] == -1).all()
+    assert not batch.H.is_inference()
+    for number, pair in enumerate(pairs):
+        alone = hebtorch.find_planes(*pair)
+        np.testing.assert_array_equal(batch.labels[number, mask[number]], alone.labels)
+        np.testing.assert_allclose(batch.H[number, : alone.count], alone.H, rtol=1e-6)
+        assert batch.H[number, alone.count :].isnan().all()
+
+
+def test_bad_rows_and_distant_coordinates_do_no_harm(plane):
+    first, second, truth = walls(plane, [120, 60])
+    first, second = np.add((first, second), (4e5, 6e6))
+    first[-1], second[-2], second[-3] = np.nan, np.inf, -1e6
+    assert (hebtorch.find_planes(first, second).labels == truth).mean() > 0.99
+
+
+def test_the_threshold_sets_the_scale(plane):
+    first, second, _ = walls(plane, [120, 60, 30])
+    pixels = hebtorch.find_planes(first, second)
+    small = hebtorch.find_planes(first / 1024, second / 1024, threshold=2 / 1024)
+    np.testing.assert_array_equal(small.labels, pixels.labels)
+
+
+def test_bad_options_are_refused_even_without_points():
+    with pytest.raises(InputError, match="threshold is -1"):
+        hebtorch.find_planes([], [], threshold=-1)
+
+
+def test_adelaide_is_labelled_better_than_the_best_published_figure(shared_data):
+    errors = [
+        misclassification(hebtorch.find_planes(*np.hsplit(points, 2), seed=seed).labels, truth)
+        for points, truth in read_adelaide(shared_data / "classic" / "adelaide").values()
+        for seed in range(5)
+    ]
+    assert len(errors) == 19 * 5
+    assert np.mean(errors) < 0.029
