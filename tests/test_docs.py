@@ -10,7 +10,13 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("hebtorch/**/*.md")]
 # The other pages' snippets need a reader's own photos or checkpoints.
-SELF_CONTAINED = ["README.md", "docs/data.md", "docs/estimator.md", "docs/uncertainty.md"]
+SELF_CONTAINED = [
+    "README.md",
+    "docs/data.md",
+    "docs/estimator.md",
+    "docs/pose-and-planes.md",
+    "docs/uncertainty.md",
+]
 
 
 @pytest.mark.parametrize("page", SELF_CONTAINED)

@@ -66,10 +66,16 @@ def run(args: argparse.Namespace) -> None:
     import torch
 
     from hebtorch.cli.tables import print_evaluation
+    from hebtorch.data.adelaide import adelaide_files
     from hebtorch.evaluation.filtering import Filtering, export_scores
     from hebtorch.evaluation.loop import Evaluator
     from hebtorch.evaluation.results import WORK_FOLDER, evaluate
 
+    if args.path and adelaide_files(args.path):
+        from hebtorch.cli import evaluate_planes
+
+        evaluate_planes.run(args)
+        return
     filtering = run_options.filter_from(args)
     method, takes_defaults = _method_from(args, filtering)
     hardware = run_options.hardware_from(

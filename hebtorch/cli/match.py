@@ -2,15 +2,23 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hebtorch.cli.feature_options import add_feature_arguments
+from hebtorch.support import columns
 from hebtorch.support.errors import InputError
 from hebtorch.support.figures import figure_path, save_figure
 from hebtorch.support.progress import say
 
-# Photos of unrelated places reach about half as many by chance.
-_CONVINCING_INLIERS = 20
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+    from torch import Tensor
+
+# Wrong matches between the copies of a repeated pattern would form planes of their own.
+_DISTINCT_RATIO = 0.85
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("photo1", help="the photo that H maps from")
     add("photo2", help="the photo that H maps to")
     add("--out", metavar="FILE", help="the picture (default: match-PHOTO1-PHOTO2.png)")
-    add("--epipolar", action="store_true", help="agree with the epipolar geometry of a rigid scene")
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--epipolar", action="store_true", help="agree with a rigid scene's epipolar geometry")
+    mode("--planes", action="store_true", help="find, print and draw every plane")
     add("--inlier_threshold", type=float, metavar="X", help="in pixels (default: the tuned one)")
     add("--seed", type=int, default=0, metavar="N", help="of the estimator (default: 0)")
     add_feature_arguments(parser)
@@ -30,34 +40,73 @@ def run(args: argparse.Namespace) -> None:
     if out.resolve() in [path.resolve() for path in paths]:
         raise InputError(f"--out would overwrite the photo {out}. Name another file.")
 
-    from hebtorch import estimate
     from hebtorch.features import match_photos
-    from hebtorch.features.drawing import draw_match
-    from hebtorch.features.photos import read_photo
-    from hebtorch.support import columns
     from hebtorch.support.devices import open_device
 
     device = open_device(args.device)
     matches = match_photos(
         *paths, detector=args.detector, max_keypoints=args.max_keypoints, device=device
     )
+    report = _report_planes if args.planes else _report_homography
+    figure, found = report(matches.to(device), paths, args)
+    save_figure(figure, out)
+    say(f"{found} of {len(matches):,} matches; drew {out}")
+
+
+def _report_homography(
+    matches: "Tensor", paths: list[Path], args: argparse.Namespace
+) -> tuple["Figure", str]:
+    """Print H; return its picture, and its support in words."""
+    from hebtorch.features.drawing import draw_match
+    from hebtorch.features.photos import read_photo
+    from hebtorch.ransac import estimate
+
     chosen = {} if args.inlier_threshold is None else {"threshold": args.inlier_threshold}
-    result = estimate(matches.to(device), seed=args.seed, epipolar=args.epipolar, **chosen)
-    inliers = matches[result.inliers.cpu(), columns.POINTS].numpy()
-    if not len(inliers):
-        raise InputError(
-            f"No homography fits the {len(matches):,} matches of {paths[0]} and {paths[1]}. "
-            "Give two photos of the same textured surface."
-        )
-    H = result.H.cpu().numpy()
-    H = H / (H[2, 2] or 1)
-    for row in H:
-        print(*(f"{value:17.9e}" for value in row))
-    if len(inliers) < _CONVINCING_INLIERS:
+    result = estimate(matches, seed=args.seed, epipolar=args.epipolar, **chosen)
+    if not result.success:
+        raise _nothing_fits("homography", matches, paths)
+    H, inliers = result.H.cpu().numpy(), matches[result.inliers, columns.POINTS].cpu().numpy()
+    _print_matrix(H)
+    if len(inliers) < 20:
         warnings.warn(
-            f"{len(inliers)} inliers may be chance. Check the overlay before you use H.",
+            f"H is not reliable: its {len(inliers):,} inliers may be chance. "
+            "Check the overlay before you use it.",
             stacklevel=1,
         )
     figure = draw_match([read_photo(p) for p in paths], [p.name for p in paths], H, inliers)
-    save_figure(figure, out)
-    say(f"{len(inliers):,} inliers of {len(matches):,} matches; drew {out}")
+    return figure, f"{len(inliers):,} inliers"
+
+
+def _report_planes(
+    matches: "Tensor", paths: list[Path], args: argparse.Namespace
+) -> tuple["Figure", str]:
+    """Print each plane's H; return their picture, and their support in words."""
+    from hebtorch.features.drawing import draw_planes
+    from hebtorch.features.photos import read_photo
+    from hebtorch.ransac import estimate
+    from hebtorch.ransac.planes import PLANE_THRESHOLD, planes_of_table
+
+    threshold = PLANE_THRESHOLD if args.inlier_threshold is None else args.inlier_threshold
+    distinct = matches[:, columns.SNN] < _DISTINCT_RATIO
+    planes = planes_of_table(matches, distinct, None, threshold, partial(estimate, seed=args.seed))
+    if not planes.count:
+        raise _nothing_fits("plane", matches, paths)
+    points, labels = matches[:, columns.POINTS].cpu().numpy(), planes.labels.cpu().numpy()
+    for plane, H in enumerate(planes.H.cpu().numpy()):
+        print(f"# plane {plane}: {(labels == plane).sum()} matches")
+        _print_matrix(H)
+    figure = draw_planes([read_photo(p) for p in paths], [p.name for p in paths], points, labels)
+    found = "1 plane holds" if planes.count == 1 else f"{planes.count} planes hold"
+    return figure, f"{found} {(labels >= 0).sum():,}"
+
+
+def _print_matrix(H: "np.ndarray") -> None:
+    for row in H:
+        print(*(f"{value:17.9e}" for value in row))
+
+
+def _nothing_fits(what: str, matches: "Tensor", paths: list[Path]) -> InputError:
+    return InputError(
+        f"No {what} fits the {len(matches):,} matches of {paths[0]} and {paths[1]}. "
+        "Give two photos of the same textured surface."
+    )

@@ -62,3 +62,16 @@ def test_bad_input_is_explained(capsys, arguments, message):
     printed = capsys.readouterr()
     assert message in printed.err
     assert not printed.out
+
+
+def test_planes_are_printed_and_drawn(capsys):
+    folded = np.hstack([np.roll(texture(0), 12, 0)[:, :200], np.roll(texture(0), -20, 0)[:, 200:]])
+    cv2.imwrite("folded.png", folded)
+    assert main(["match", "a.png", "folded.png", "--planes", "--out", "planes.png"]) == 0
+    found = np.loadtxt(capsys.readouterr().out.splitlines()).reshape(-1, 3, 3)
+    for H, x, shift in zip(found, (100.0, 260.0), (12, -20), strict=False):
+        moved = cv2.perspectiveTransform(np.array([[[x, 120]]]), H)
+        np.testing.assert_allclose(moved[0, 0], [x, 120 + shift], atol=0.2)
+    assert len(found) >= 2
+    with Image.open("planes.png") as picture:
+        assert {(255, 0, 0), (0, 191, 255)} <= {c[:3] for _, c in picture.getcolors(2**24)}
