@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hebtorch.benchmark.rankings import mean_ranking, snn_qualities
 from hebtorch.benchmark.recipe import Contender, Recipe
 from hebtorch.benchmark.report import FILES
 from hebtorch.benchmark.report.saved import Saved
@@ -109,6 +110,8 @@ def sweep(
         "rows": rows,
         "worst": worst,
     }
+    if any(contender.filtering for contender in contenders):
+        summary["snn_ranking"] = mean_ranking(snn_qualities(data, cases), scenes[cases])
     arrays = {
         "hits": np.array(hits, np.float32),
         "scene": scenes[cases],
@@ -141,11 +144,15 @@ def _row(
         | _mean([figures_of(journal.read(cases), evaluator.data) for journal in seeds])
         for limit, seeds in zip(contender.iterations, journals, strict=True)
     ]
-    source = contender.filtering
+    source = None
+    if contender.filtering:
+        qualities = journals[-1][0].read(cases)["ranking"]
+        source = contender.filtering.description | evaluator.batched_timing("the filter")
+        source["ranking"] = mean_ranking(qualities, scene_numbers(evaluator.data)[cases])
     return {
         "label": contender.label,
         "estimator": method.name,
-        "filter": source and source.description | evaluator.batched_timing("the filter"),
+        "filter": source,
         "options": {k: v for k, v in method.options.items() if k not in ("max_iterations", "seed")},
         "seeds": len(journals[0]),
         **evaluator.timing(method),

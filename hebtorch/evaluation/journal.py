@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from hebtorch.metrics.errors import ERRORS
+from hebtorch.metrics.precision_recall import RECALLS
 from hebtorch.support.files import naming_faults
 
 # Part of every journal's name, so that one of another version is never read.
-VERSION = 2
+VERSION = 3
 CRASHED, HUNG = 1, 2
 RECORD = np.dtype(
     [
@@ -25,6 +26,7 @@ RECORD = np.dtype(
         ("kept", "<i4"),  # Matches that pass the cuts.
         ("true_inliers", "<i4"),
         ("inliers", "<i4"),
+        ("ranking", "<f4", (1 + len(RECALLS),)),  # `ranking_quality` of a filter's scores.
         ("success", "?"),
         ("fault", "u1"),
         # Last, so that a record which a power cut left as zeros does not pass for whole.

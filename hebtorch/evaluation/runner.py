@@ -15,6 +15,7 @@ from hebtorch.estimators.workers import Fault, Workers
 from hebtorch.evaluation.hardware import timed
 from hebtorch.evaluation.journal import CRASHED, HUNG, RECORD
 from hebtorch.metrics import pair_errors
+from hebtorch.metrics.precision_recall import ranking_quality
 from hebtorch.ransac import Result
 from hebtorch.ransac.head import Head, passing
 
@@ -47,6 +48,8 @@ def blank_records(
     scored = batch["mask"] if scores is None else Head().keep(scores, batch["mask"])
     records["scored"] = scored.sum(-1).cpu()
     records["true_inliers"] = batch["inliers"].sum(-1).cpu()
+    if scores is not None:
+        records["ranking"] = ranking_quality(scores, batch["inliers"], batch["mask"]).cpu()
     records["filter_seconds"] = filter_seconds / len(cases)
     return records
 

@@ -9,11 +9,36 @@ import math
 import torch
 from torch import Tensor
 
+RECALLS = tuple(step / 20 for step in range(1, 21))
+
 
 def average_precision(scores: Tensor, inliers: Tensor, mask: Tensor) -> Tensor:
     """(B, N) to (B,) float64; NaN without inliers. Equal scores share the precision of the last."""
+    return _average(*_ranked(scores, inliers, mask))
+
+
+def ranking_quality(scores: Tensor, inliers: Tensor, mask: Tensor) -> Tensor:
+    """(B, 1 + R): the average precision, then the precision on reaching each of `RECALLS`."""
+    precisions, hits = _ranked(scores, inliers, mask)
+    found, count = hits.cumsum(-1), hits.sum(-1, keepdim=True)
+    steps = torch.arange(1, len(RECALLS) + 1, device=hits.device)
+    needed = (steps * count + len(RECALLS) - 1) // len(RECALLS)
+    curve = torch.nn.functional.pad(precisions, (0, 1)).gather(
+        -1, torch.searchsorted(found, needed)
+    )
+    return torch.cat(
+        [_average(precisions, hits)[:, None], curve.masked_fill(count == 0, math.nan)], -1
+    )
+
+
+def _ranked(scores: Tensor, inliers: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """From the best score down: the precision so far, and whether the match is an inlier."""
     costs, order = (-scores.double()).masked_fill(~mask, math.inf).sort(-1)
     hits, real = (inliers & mask).gather(-1, order), mask.gather(-1, order)
     last_tied = torch.searchsorted(costs, costs, right=True) - 1
-    precision = hits.cumsum(-1).double() / real.cumsum(-1).clamp(min=1)
-    return (precision.gather(-1, last_tied) * hits).sum(-1) / hits.sum(-1)
+    precisions = hits.cumsum(-1).double() / real.cumsum(-1).clamp(min=1)
+    return precisions.gather(-1, last_tied), hits
+
+
+def _average(precisions: Tensor, hits: Tensor) -> Tensor:
+    return (precisions * hits).sum(-1) / hits.sum(-1)

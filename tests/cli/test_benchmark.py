@@ -1,12 +1,18 @@
 import csv
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 
 import pytest
 
+from hebtorch import HEB, collate
 from hebtorch.benchmark.report import figures, writing
+from hebtorch.benchmark.report.saved import Saved
+from hebtorch.benchmark.report.sheets import COLUMN
 from hebtorch.cli.main import main
+from hebtorch.filters import load_filter, score_batch
+from hebtorch.metrics.precision_recall import average_precision
 
 RECIPE = """
 iterations: [10, 300]
@@ -16,6 +22,7 @@ methods:
   - {estimator: opencv_prosac, name: "=<script>$a_b$"}
   - {estimator: opencv_lsq, iterations: 1, tuning_cases: 0}
   - {estimator: opencv_rho, filter: adalam, tuning_cases: 0}
+  - {estimator: opencv_prosac, filter: adalam, tuning_cases: 0}
 """
 
 
@@ -25,9 +32,9 @@ def benchmark(root, folder, *flags):
     return json.loads((folder / "out" / "results.json").read_text())
 
 
-def table(path):
+def table(path, key="method"):
     with path.open() as file:
-        return {row["method"]: row for row in csv.DictReader(file)}
+        return {row[key]: row for row in csv.DictReader(file)}
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +82,53 @@ def test_the_page_is_self_contained_and_names_stay_text(finished):
     assert len(list((finished / "out" / "figures").glob("*.pdf"))) == len(sources)
     assert "'=<script>$a_b$" in table(finished / "out" / "leaderboard.csv")
     assert r"\textgreater{}\$a\_b\$" in (finished / "out" / "leaderboard.tex").read_text()
+
+
+def test_each_filter_has_its_average_precision_and_its_maa_with_each_estimator(
+    finished, small_root
+):
+    filters = table(finished / "out" / "filters.csv", "filter")
+    leaders, batch = (
+        table(finished / "out" / "leaderboard.csv"),
+        collate(list(HEB(small_root, "test"))),
+    )
+    cells = {"SNN ratio": ("snn", "'=<script>$a_b$"), "adalam": ("adalam", "opencv_prosac+adalam")}
+    assert list(filters) == list(cells)
+    for label, (name, method) in cells.items():
+        found = average_precision(
+            score_batch(load_filter(name), batch), batch["inliers"], batch["mask"]
+        )
+        assert float(filters[label]["average_precision"]) == pytest.approx(found.mean().item())
+        assert filters[label]["opencv_prosac/pose_maa"] == leaders[method]["pose_maa"]
+    assert filters["SNN ratio"]["opencv_rho/pose_maa"] == ""
+
+
+def test_the_latex_marks_the_best_but_not_the_oracle(finished):
+    oracle, *rows = (
+        x
+        for x in (finished / "out" / "leaderboard.tex").read_text().splitlines()
+        if "scriptsize" in x
+    )
+    assert "textbf" not in oracle
+    for column in (1, 2):
+        cells = [row.split(" & ")[column] for row in rows]
+        values = [float(re.search(r"\d\.\d+", cell)[0]) for cell in cells]
+        assert ["textbf" in cell for cell in cells] == [value == max(values) for value in values]
+        assert min(values) < max(values)
+    assert "textbf" in (finished / "out" / "filters.tex").read_text()
+
+
+def test_the_pdfs_fit_a_column_without_titles_or_unequal_lines(finished):
+    for path in (finished / "out" / "figures").glob("*.pdf"):
+        width, height = re.search(rb"MediaBox \[ 0 0 (\S+) (\S+)", path.read_bytes()).groups()
+        assert float(width) <= 3.28 * 72
+        assert float(height) <= 8.8 * 72
+    saved = Saved.read(finished / "out")
+    drawn = {name: draw(saved, COLUMN) for name, draw in figures.figures_for(saved).items()}
+    assert not any(figure.get_suptitle() for figure in drawn.values())
+    lines = drawn["time_accuracy"].axes[0].lines
+    assert len({line.get_linewidth() for line in lines}) == 1
+    assert len({line.get_marker() for line in lines}) == len(lines) > 3
 
 
 def test_a_rerun_repeats_no_work(copy, small_root, monkeypatch):

@@ -11,7 +11,7 @@ from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Head, PrecomputedScores, head_of, load_filter, score_batch
 from hebtorch.filters.scores import score_writer
-from hebtorch.metrics.precision_recall import average_precision
+from hebtorch.metrics.precision_recall import average_precision, ranking_quality
 
 
 @pytest.fixture(scope="module")
@@ -131,3 +131,11 @@ def test_a_compiled_hebnet_scores_as_the_plain_one():
     batch, network = collate([make_case(0, matches=100, inliers=40)]), load_filter("hebnet")
     compiled = score_batch(torch.compile(network, backend="aot_eager"), batch)
     torch.testing.assert_close(compiled, score_batch(network, batch), rtol=0.05, atol=0.05)
+
+
+def test_the_precision_is_read_where_each_recall_is_first_reached():
+    scores = torch.tensor([[5.0, 4, 3, 2, 1, 9]] * 2)
+    inliers = torch.tensor([[0, 1, 0, 0, 1, 1], [0] * 6]).bool()
+    found = ranking_quality(scores, inliers, (torch.arange(6) < 5).expand(2, 6))
+    assert found[0].tolist() == pytest.approx([0.45] + [1 / 2] * 10 + [2 / 5] * 10)
+    assert found[1].isnan().all()

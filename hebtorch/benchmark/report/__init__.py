@@ -8,6 +8,8 @@ FILES = (
     "report.html",
     "leaderboard.csv",
     "leaderboard.tex",
+    "filters.csv",
+    "filters.tex",
     "curves.csv",
     "scenes.csv",
     "figures",

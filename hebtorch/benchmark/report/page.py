@@ -6,8 +6,14 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from hebtorch.benchmark.report.filters import filter_table
 from hebtorch.benchmark.report.saved import Estimate, Saved, Standing
-from hebtorch.benchmark.report.tables import display_name, filter_time_text, iterations_text
+from hebtorch.benchmark.report.tables import (
+    display_name,
+    filter_time_text,
+    is_best,
+    iterations_text,
+)
 from hebtorch.support.formatting import conditions, is_known, milliseconds, number, options_text
 
 
@@ -27,6 +33,7 @@ def page(saved: Saved, pictures: Mapping[str, Path]) -> str:
         title=escape(saved.title),
         reference=escape(saved.reference),
         leaderboard_table=_leaderboard(saved),
+        filter_section=_filters(saved, shown.get("precision_recall", "")),
         scene_table=_scenes(saved),
         worst="\n".join(shown[name] for name in pictures if name.startswith("worst")),
         settings_table=_settings(saved),
@@ -89,6 +96,22 @@ def _leaderboard(saved: Saved) -> str:
         "Crashes, hangs",
     ]
     return _table(header, (list(cells(*ranked)) for ranked in enumerate(saved.standings)), "ranks")
+
+
+def _filters(saved: Saved, curves: str) -> str:
+    estimators, figures = filter_table(saved)
+    if not figures:
+        return "<p>The recipe has no filter.</p>"
+    columns = list(zip(*figures.values(), strict=True))
+
+    def cell(value: float | None, column: Sequence[float | None]) -> str:
+        return _cell("" if value is None else number(value), "best" * is_best(value, column))
+
+    rows = ([_cell(label, "name"), *map(cell, row, columns)] for label, row in figures.items())
+    span = f'<th class="span" colspan="{len(saved.metrics)}">'
+    above = f"<tr><th></th><th></th>{''.join(f'{span}{escape(x)}</th>' for x in estimators)}</tr>"
+    header = ["Filter", "Average precision", *list(saved.metrics.values()) * len(estimators)]
+    return _table(header, rows, "filters", above) + curves
 
 
 def _scenes(saved: Saved) -> str:

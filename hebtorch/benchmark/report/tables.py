@@ -1,13 +1,14 @@
 """The report's tables as CSV and LaTeX."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hebtorch.benchmark.report.filters import filter_table
 from hebtorch.benchmark.report.saved import METRICS, Saved, Standing
 from hebtorch.support.files import write_csv, write_text
-from hebtorch.support.formatting import conditions, milliseconds, number, options_text
+from hebtorch.support.formatting import conditions, is_known, milliseconds, number, options_text
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -72,6 +73,23 @@ def write_tables(saved: Saved, out: Path) -> None:
     for name, rows in tables.items():
         write_csv(out / f"{name}.csv", list(rows[0]), [list(row.values()) for row in rows])
     write_text(out / "leaderboard.tex", _latex(saved))
+    estimators, figures = filter_table(saved)
+    if figures:
+        names = [f"{name}/{key}" for name in estimators for key in saved.metrics]
+        lines = ([label, *row] for label, row in figures.items())
+        write_csv(out / "filters.csv", ["filter", "average_precision", *names], lines)
+        write_text(out / "filters.tex", _filter_latex(saved))
+
+
+def is_best(value: float | None, column: Iterable[float | None]) -> bool:
+    """Figures that print alike are equally good."""
+    known = [x for x in column if x is not None and is_known(x)]
+    return bool(known) and number(value) == number(max(known))
+
+
+def _marked(value: float | None, column: Iterable[float | None]) -> str:
+    text = "" if value is None else number(value)
+    return rf"\textbf{{{text}}}" if is_best(value, column) else text
 
 
 def _escaped(text: str) -> str:
@@ -79,14 +97,16 @@ def _escaped(text: str) -> str:
 
 
 def _latex(saved: Saved) -> str:
+    def with_interval(standing: Standing, key: str) -> str:
+        found = standing.maa[key]
+        rivals = [] if standing.is_oracle else [other.maa[key].value for other in saved.ranked]
+        interval = rf"{{\scriptsize [{number(found.low)}, {number(found.high)}]}}"
+        return f"{_marked(found.value, rivals)} {interval}"
+
     def line(standing: Standing) -> str:
-        maas = [standing.maa[key] for key in saved.metrics]
         cells = [
             _escaped(display_name(standing)),
-            *(
-                rf"{number(m.value)} {{\scriptsize [{number(m.low)}, {number(m.high)}]}}"
-                for m in maas
-            ),
+            *(with_interval(standing, key) for key in saved.metrics),
             iterations_text(standing),
             milliseconds(standing.final["ms_per_pair"]),
             filter_time_text(standing),
@@ -106,6 +126,29 @@ def _latex(saved: Saved) -> str:
         line(saved.standings[0]),
         r"\midrule",
         *map(line, saved.ranked),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _filter_latex(saved: Saved) -> str:
+    estimators, figures = filter_table(saved)
+    columns, span = list(zip(*figures.values(), strict=True)), len(saved.metrics)
+    groups = (rf"\multicolumn{{{span}}}{{c}}{{{_escaped(name)}}}" for name in estimators)
+    metrics = [name.removesuffix(" mAA") for name in saved.metrics.values()] * len(estimators)
+    body = (
+        " & ".join([_escaped(label), *map(_marked, row, columns)]) + r" \\"
+        for label, row in figures.items()
+    )
+    lines = [
+        f"% {_escaped(saved.title)}; average precision and mAA. Needs \\usepackage{{booktabs}}.",
+        rf"\begin{{tabular}}{{l{'r' * len(columns)}}}",
+        r"\toprule",
+        " & ".join(["", "", *groups]) + r" \\",
+        " & ".join(["Filter", "AP", *metrics]) + r" \\",
+        r"\midrule",
+        *body,
         r"\bottomrule",
         r"\end{tabular}",
     ]

@@ -1,13 +1,13 @@
 """Writing the whole report into a folder, and sending it to wandb."""
 
-import functools
 from pathlib import Path
 
 import matplotlib
 
-from hebtorch.benchmark.report.figures import FIGURES, STYLE, worst_case
+from hebtorch.benchmark.report.figures import figures_for
 from hebtorch.benchmark.report.page import page
 from hebtorch.benchmark.report.saved import Saved
+from hebtorch.benchmark.report.sheets import COLUMN, SCREEN
 from hebtorch.benchmark.report.tables import leaderboard_rows, write_tables
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import atomic_path, write_text
@@ -16,18 +16,14 @@ from hebtorch.support.progress import progress
 
 def write_report(saved: Saved, out: Path) -> None:
     write_tables(saved, out)
-    drawers = FIGURES | {
-        f"worst_{number + 1}": functools.partial(worst_case, number=number)
-        for number in range(len(saved.summary["worst"]))
-    }
+    drawers = figures_for(saved)
     pictures = {name: out / "figures" / f"{name}.png" for name in drawers}
-    with matplotlib.rc_context(STYLE), progress("Drawing", len(drawers)) as advance:
+    with progress("Drawing", len(drawers)) as advance:
         for name, draw in drawers.items():
-            figure = draw(saved)
-            for suffix in (".png", ".pdf"):
-                with atomic_path(pictures[name].with_suffix(suffix)) as partial:
-                    figure.savefig(partial, dpi=140)
-                figure.set_layout_engine("none")  # Laying out again is half the cost.
+            for sheet, suffix in ((SCREEN, ".png"), (COLUMN, ".pdf")):
+                path = pictures[name].with_suffix(suffix)
+                with matplotlib.rc_context(sheet.style), atomic_path(path) as partial:
+                    draw(saved, sheet).savefig(partial, dpi=140)
             advance(1)
     write_text(out / "report.html", page(saved, pictures))
 

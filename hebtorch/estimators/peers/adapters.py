@@ -91,6 +91,21 @@ def poselib(library: Any, pair: Pair, options: PeerOptions, progressive: bool) -
     return H if report["num_inliers"] >= 4 else None
 
 
+def fastpose(library: Any, pair: Pair, options: PeerOptions) -> Any:
+    from fastpose.estimators.homography import estimate_homography
+
+    model, report = estimate_homography(
+        pair.points1,
+        pair.points2,
+        iterations=options["max_iterations"],
+        max_error=options["threshold"],
+        seed=options["seed"],
+        min_iterations=_least_iterations(options),
+        success_prob=options["confidence"],
+    )
+    return model["H"] if report["num_inliers"] >= 4 else None
+
+
 def pycolmap(library: Any, pair: Pair, options: PeerOptions) -> Any:
     settings = library.RANSACOptions(
         max_error=options["threshold"],

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,8 @@ from hebtorch.estimators.peers.pair import (
 )
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, require
+from hebtorch.support.files import cache_folder
+from hebtorch.support.locks import updating
 
 _DISTRIBUTIONS = {"cv2": "opencv-python-headless", "skimage": "scikit-image"}
 _BUILD_VSAC = (
@@ -33,6 +36,7 @@ class Peer:
     """A ``ranked`` peer gets its matches best first.
 
     ``options`` are its own, with their defaults, and ``grid`` the values of them that tuning tries.
+    One that ``compiles`` writes a kernel cache on its first call, which two must not do at once.
     """
 
     module: str
@@ -41,6 +45,7 @@ class Peer:
     options: PeerOptions = field(default_factory=dict)
     needs_shapes: bool = False
     grid: PeerOptions = field(default_factory=dict)
+    compiles: bool = False
 
     @property
     def distribution(self) -> str:
@@ -132,6 +137,7 @@ PEERS = {
     "poselib": _poselib(progressive=False),
     "poselib_prosac": _poselib(progressive=True),
     "pycolmap": Peer("pycolmap", adapters.pycolmap, options=_AT_LEAST),
+    "fastpose": Peer("fastpose", adapters.fastpose, options=_AT_LEAST, compiles=True),
     "superansac": Peer("pysuperansac", adapters.superansac, True, _AT_LEAST),
     "vsac": _vsac("SAMPLING_UNIFORM", ranked=False),
     "vsac_prosac": _vsac("SAMPLING_PROSAC", ranked=True),
@@ -207,4 +213,8 @@ def _warm_up(name: str) -> None:
     points = np.random.default_rng(0).uniform(0, 100, (20, 2))
     matches = np.hstack([points, points + 5, np.ones((20, 5))])
     options = {"threshold": 3.0, "max_iterations": 10, "confidence": 0.99, "seed": 0}
-    Call(name, {**PEERS[name].options, **options})(matches, np.ones(20, bool), None, None, None)
+    with ExitStack() as turn:
+        if PEERS[name].compiles:
+            with suppress(OSError):  # Without a cache folder, it goes unguarded.
+                turn.enter_context(updating(cache_folder() / name))
+        Call(name, {**PEERS[name].options, **options})(matches, np.ones(20, bool), None, None, None)

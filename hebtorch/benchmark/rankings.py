@@ -1,0 +1,37 @@
+"""How well a filter, or the SNN ratio, ranks the true inliers of a benchmark's cases."""
+
+from typing import Any
+
+import numpy as np
+
+from hebtorch.benchmark.statistics import scene_mean
+from hebtorch.data.batching import collate
+from hebtorch.data.cases import Cases
+from hebtorch.filters.baselines import SNN
+from hebtorch.filters.interface import score_batch
+from hebtorch.metrics.precision_recall import RECALLS, ranking_quality
+from hebtorch.support.progress import progress
+
+_BATCH_SIZE = 32
+
+
+def mean_ranking(qualities: np.ndarray, scenes: np.ndarray) -> dict[str, Any] | None:
+    """Of the cases' `ranking_quality` rows, by scene and then over scenes; None without inliers."""
+    known = np.isfinite(qualities).all(1)
+    if not known.any():
+        return None
+    average, *curve = scene_mean(qualities[known].astype(float), scenes[known]).tolist()
+    return {"average_precision": average, "recalls": RECALLS, "precisions": curve}
+
+
+def snn_qualities(data: Cases, cases: np.ndarray) -> np.ndarray:
+    """The ratio's `ranking_quality` rows. No run records them, since it is no filter there."""
+    parts = []
+    with progress("Ranking by the SNN ratio", len(cases)) as advance:
+        for start in range(0, len(cases), _BATCH_SIZE):
+            batch = collate([data[case] for case in cases[start : start + _BATCH_SIZE]])
+            parts.append(
+                ranking_quality(score_batch(SNN(), batch), batch["inliers"], batch["mask"])
+            )
+            advance(len(batch["mask"]))
+    return np.concatenate(parts)
