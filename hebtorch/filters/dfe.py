@@ -12,8 +12,12 @@ from hebtorch.filters.fits import eight_point, epipolar_terms
 from hebtorch.filters.inputs import Inputs, Network, column, keypoint_sizes, turn_in_degrees
 from hebtorch.filters.interface import FilterOutput, Head
 from hebtorch.filters.layers import Entry, Rows, masked_log_softmax, normalise_
-from hebtorch.geometry import dlt, transfer_error
-from hebtorch.geometry.linear import least_eigenvector, normalise_points
+from hebtorch.geometry import transfer_error
+from hebtorch.geometry.linear import (
+    dlt_without_waiting,
+    least_eigenvector_by_squaring,
+    normalise_points,
+)
 from hebtorch.geometry.mapping import adjugate
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError
@@ -61,14 +65,14 @@ def _epipolar_residuals(first: Tensor, second: Tensor, weights: Tensor) -> tuple
     moved1, map1 = normalise_points(first, weights, 1.4142)
     moved2, map2 = normalise_points(second, weights, 1.4142)
     F, valid = eight_point(moved1, moved2, weights.square())
-    null = least_eigenvector(F.mT @ F)[0][..., None]
+    null = least_eigenvector_by_squaring(F.mT @ F)[0][..., None]
     F = map2.mT @ (F - F @ null @ null.mT) @ map1
     products, norms = epipolar_terms(F, first, second)
     return products.abs() * (norms + 1e-30).rsqrt().sum(-1), valid
 
 
 def _transfer_residuals(first: Tensor, second: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    H, valid = dlt(first, second, weights.square())
+    H, valid = dlt_without_waiting(first, second, weights.square())
     return transfer_error(H, first, second) + transfer_error(adjugate(H), second, first), valid
 
 

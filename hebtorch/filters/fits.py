@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from hebtorch.geometry import dlt, squared_symmetric_error
-from hebtorch.geometry.linear import least_eigenvector
+from hebtorch.geometry import squared_symmetric_error
+from hebtorch.geometry.linear import dlt_without_waiting, least_eigenvector_by_squaring
 from hebtorch.geometry.mapping import homogeneous
 from hebtorch.geometry.precision import full_precision
 
@@ -16,7 +16,7 @@ def eight_point(points1: Tensor, points2: Tensor, weights: Tensor) -> tuple[Tens
     """F (B, 3, 3) with x₂ᵀFx₁ ≈ 0, neither conditioned nor of rank 2, and whether it is unique."""
     p, q = homogeneous(points1.double()), homogeneous(points2.double())
     rows = (q[..., :, None] * p[..., None, :]).flatten(-2)
-    vector, valid = least_eigenvector((rows * weights[..., None]).mT @ rows)
+    vector, valid = least_eigenvector_by_squaring((rows * weights[..., None]).mT @ rows)
     return vector.unflatten(-1, (3, 3)), valid
 
 
@@ -37,7 +37,7 @@ def fit_residuals(geometry: str, points: Tensor, weights: Tensor) -> tuple[Tenso
     """
     first, second = points[..., :2], points[..., 2:]
     if geometry == "homography":
-        model, valid = dlt(first, second, weights)
+        model, valid = dlt_without_waiting(first, second, weights)
         residuals = squared_symmetric_error(model, first, second).clamp(max=_LARGEST_RESIDUAL)
     else:
         model, valid = eight_point(first, second, weights)

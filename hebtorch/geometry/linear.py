@@ -5,6 +5,7 @@ gradient of its SVD is not finite when any two singular values are equal.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,6 +16,9 @@ from hebtorch.geometry.precision import full_precision
 # Below these, relative to the largest eigenvalue and to a unit-norm H, a fit is undetermined.
 _LEAST_EIGENGAP = 1e-10
 _LEAST_DETERMINANT = 1e-8
+# The shift keeps an exact fit's matrix invertible. The power, 2¹⁸ in all, tells apart eigenvalues
+# that differ by a ten-thousandth; a higher one between normalisations would underflow.
+_SHIFT, _POWER, _POWER_ROUNDS = 1e-13, 64, 3
 
 
 def similarity(scale: Tensor, centre: Tensor) -> Tensor:
@@ -63,6 +67,32 @@ def least_eigenvector(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return least[..., 0], unique
 
 
+def least_eigenvector_by_squaring(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`least_eigenvector` of a float64 matrix without negative eigenvalues, in fixed work.
+
+    On a GPU, ``eigh`` makes the host wait. This squares the inverse until one direction is left.
+    """
+    finite = matrix.isfinite().all((-2, -1), keepdim=True)
+    matrix = torch.where(finite, matrix, 0.0)
+    matrix = matrix / torch.linalg.matrix_norm(matrix.detach(), keepdim=True).clamp(min=1e-150)
+    fixed = matrix.detach()
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    power = torch.linalg.inv_ex(fixed + _SHIFT * identity).inverse
+    for _ in range(_POWER_ROUNDS):
+        power = (power / torch.linalg.matrix_norm(power, keepdim=True)).matrix_power(_POWER)
+    column = power.diagonal(0, -2, -1).argmax(-1)[..., None, None]
+    least = torch.nn.functional.normalize(power.take_along_dim(column, -1), dim=-2, eps=0)
+    least = least.nan_to_num(0, 0, 0)
+    along = least @ least.mT
+    gaps = fixed - (least.mT @ fixed @ least) * identity + along
+    inverse_gaps = torch.linalg.inv_ex(gaps).inverse - along
+    unique = torch.linalg.matrix_norm(inverse_gaps) < 1 / _LEAST_EIGENGAP
+    if matrix.requires_grad:
+        inverse_gaps = torch.where(unique[..., None, None], inverse_gaps, 0.0)
+        least = least - inverse_gaps @ ((matrix - fixed) @ least)
+    return least[..., 0], unique
+
+
 def dlt_normal_matrix(points1: Tensor, points2: Tensor, weights: Tensor) -> Tensor:
     """Σ w·aaᵀ, (..., 9, 9), over each match's rows (p, 0, −x₂p) and (0, p, −y₂p)."""
     p = homogeneous(points1)
@@ -91,6 +121,21 @@ def dlt(points1: Tensor, points2: Tensor, weights: Tensor | None = None) -> tupl
         H (..., 3, 3) at unit norm, and ``valid`` (...). Where the points do not determine a regular
         homography, ``valid`` is false and H is a finite placeholder without gradient.
     """
+    return _dlt(points1, points2, weights, least_eigenvector)
+
+
+@full_precision
+def dlt_without_waiting(points1: Tensor, points2: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """`dlt` for networks and losses: it reads nothing from the device, but has more operations."""
+    return _dlt(points1, points2, weights, least_eigenvector_by_squaring)
+
+
+def _dlt(
+    points1: Tensor,
+    points2: Tensor,
+    weights: Tensor | None,
+    solve: Callable[[Tensor], tuple[Tensor, Tensor]],
+) -> tuple[Tensor, Tensor]:
     dtype = torch.promote_types(points1.dtype, torch.float32)
     points = torch.cat([points1, points2], -1).double()
     weights = torch.ones_like(points[..., 0]) if weights is None else weights.double()
@@ -98,7 +143,7 @@ def dlt(points1: Tensor, points2: Tensor, weights: Tensor | None = None) -> tupl
     points, weights = torch.where(usable[..., None], points, 0.0), torch.where(usable, weights, 0.0)
     moved1, map1 = normalise_points(points[..., :2], weights)
     moved2, map2 = normalise_points(points[..., 2:], weights)
-    vector, valid = least_eigenvector(dlt_normal_matrix(moved1, moved2, weights))
+    vector, valid = solve(dlt_normal_matrix(moved1, moved2, weights))
     H = vector.unflatten(-1, (3, 3))
     valid = valid & (determinant(H).abs() > _LEAST_DETERMINANT)
     H = unit_norm(adjugate(map2) @ H @ map1)

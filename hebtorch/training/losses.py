@@ -6,7 +6,8 @@ from torch.nn.functional import logsigmoid
 
 from hebtorch.filters.interface import FilterOutput, Targets
 from hebtorch.filters.layers import masked_log_softmax
-from hebtorch.geometry import dlt, transfer_error
+from hebtorch.geometry import transfer_error
+from hebtorch.geometry.linear import dlt_without_waiting
 from hebtorch.geometry.precision import full_precision
 from hebtorch.ransac.differentiable import DifferentiableRansac
 from hebtorch.support import columns
@@ -97,7 +98,9 @@ def geometric_loss(output: FilterOutput, targets: Targets) -> Tensor:
     weights = torch.stack(list(output.weights or [output.scores.sigmoid()]), 1)
     matches = targets.matches[:, None].expand(-1, weights.shape[1], -1, -1)
     weights = torch.where(targets.mask[:, None], weights, 0)
-    H, valid = dlt(matches[..., columns.POINT1], matches[..., columns.POINT2], weights)
+    H, valid = dlt_without_waiting(
+        matches[..., columns.POINT1], matches[..., columns.POINT2], weights
+    )
     return (reprojection_loss(H, valid, targets) * valid).mean(-1)
 
 

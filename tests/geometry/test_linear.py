@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hebtorch.geometry import dlt, squared_symmetric_error, transfer, transfer_error
+from hebtorch.geometry.linear import least_eigenvector, least_eigenvector_by_squaring
 from hebtorch.geometry.minimal import four_point
 
 SQUARE = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
@@ -96,3 +97,18 @@ def test_ill_posed_pairs_are_flagged_and_spoil_no_gradient():
     assert weights.grad.isfinite().all()
     assert first.grad[0].abs().sum() > 0
     assert first.grad[1:].abs().sum() == 0
+
+
+def test_squaring_finds_the_eigenvector_and_the_gradient_that_eigh_does():
+    torch.manual_seed(0)
+    bases = torch.linalg.qr(torch.randn(6, 9, 9, dtype=torch.float64)).Q
+    lowest = [[0, 1e-7], [1e-3, 1.001e-3], [0.5, 1], [0, 0], [0.5, 0.5], [0, 1]]
+    values = torch.cat([torch.tensor(lowest).double(), torch.arange(2.0, 9).expand(6, 7)], 1)
+    roots = (bases * values.sqrt()[:, None]).requires_grad_()
+    sizes = torch.tensor([1, 1e6, 1e-6, 1, 1, 0]).view(6, 1, 1)
+    outcomes = []
+    for solve in (least_eigenvector, least_eigenvector_by_squaring):
+        vectors, unique = solve(sizes * roots @ roots.mT)
+        assert unique.tolist() == [True] * 3 + [False] * 3
+        outcomes.append((vectors[:3], *torch.autograd.grad(vectors.sum(), roots)))
+    torch.testing.assert_close(*outcomes, rtol=1e-4, atol=1e-7)
