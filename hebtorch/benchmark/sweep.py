@@ -101,7 +101,7 @@ def sweep(
         hits.append(np.mean([hit_rates(journal.read(cases)) for journal in journals[-1]], 0))
     first = evaluator.journal(runs[contenders[0].label][-1][0], contenders[0].filtering).read(cases)
     worst, drawn = _worst_cases(first, data, scenes[cases])
-    summary = {
+    summary: dict[str, Any] = {
         "fingerprint": fingerprint(keys, recipe.subsample, recipe.seed, tuning),
         "data": describe_data(data) | {"cases": len(cases), "of": len(data), "seed": recipe.seed},
         "tuning": tuning,

@@ -241,9 +241,8 @@ def precision_recall(saved: Saved, sheet: Sheet) -> Figure:
     entries = {}
     for number, row in enumerate(filter_rows(saved)):
         if row.ranking:
-            look = _look(number, next(colours) if number else "black") | {
-                "markevery": (number % 3, 3)
-            }
+            look = _look(number, next(colours) if number else "black")
+            look["markevery"] = number % 3, 3
             (line,) = axes.plot(row.ranking["recalls"], row.ranking["precisions"], **look)
             entries[f"{row.label} (AP {row.average_precision:.3f})"] = line
     axes.set(xlabel="Recall", ylabel="Precision", xlim=(0, 1), ylim=(0, None))
