@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -23,6 +25,7 @@ from hebtorch.data.writer import SceneWriter, check_name, write_scene
 from hebtorch.features.detection import Detector
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, write_json
+from hebtorch.support.locks import LOCK_NAME, own_folder
 from hebtorch.support.progress import progress, say
 
 _RECORD_VERSION = 1
@@ -72,41 +75,58 @@ def build(
     photos = PhotoFolder(images)
     matcher = Matcher(photos, Detector(options.detector, options.max_keypoints, device))
     folder = Path(root).expanduser() / plane_file.FOLDER / name
-    if model is None:
-        model = folder / "sparse"
-        if not model.exists() and (scale is not None or distances is not None):
-            warnings.warn(
-                "A new reconstruction has arbitrary units, so the scene is left unscaled. "
-                f"Measure the model in {model}, then build again with its scale.",
-                stacklevel=2,
-            )
-            metric, distances = Scale(math.nan), None
-        reconstruct(photos.folder, model, options.seed)
-    source = read_reconstruction(model)
-    photos.check(source.photos)
-    if distances is not None:
-        metric = measure_scale(distances, source)
+    with _held(folder):
+        if model is None:
+            model = folder / "sparse"
+            if not model.exists() and (scale is not None or distances is not None):
+                warnings.warn(
+                    "A new reconstruction has arbitrary units, so the scene is left unscaled. "
+                    f"Measure the model in {model}, then build again with its scale.",
+                    stacklevel=2,
+                )
+                metric, distances = Scale(math.nan), None
+            reconstruct(photos.folder, model, options.seed)
+        source = read_reconstruction(model)
+        photos.check(source.photos)
+        if distances is not None:
+            metric = measure_scale(distances, source)
 
-    found, labels = _planes_of(source, options)
-    scene = plane_file.PlanarScene(source, found, labels, np.zeros(len(found), int), metric.value)
-    views = make_views(source.photos, options)
-    chosen, pair_funnel = _choose_pairs(views, scene, options)
-    with write_scene(root, name, split, metric.value) as writer:
-        case_funnel = _write_cases(writer, matcher, views, chosen, scene, options.inlier_threshold)
-        pictures.write_overlays(folder, scene, photos)
-        pictures.write_cloud(folder / "planes.ply", scene)
-        plane_file.write_planes(folder / plane_file.FILE_NAME, scene)
-        record = {
-            "version": _RECORD_VERSION,
-            "hebtorch": __version__,
-            "options": asdict(options),
-            "scale": asdict(metric),
-            "pairs": asdict(pair_funnel),
-            "cases": asdict(case_funnel),
-            "views": {v.name: {"photo": v.photo.name, **asdict(v.framing)} for v in views},
-        }
-        write_json(folder / "build.json", record)
+        found, labels = _planes_of(source, options)
+        scene = plane_file.PlanarScene(
+            source, found, labels, np.zeros(len(found), int), metric.value
+        )
+        views = make_views(source.photos, options)
+        chosen, pair_funnel = _choose_pairs(views, scene, options)
+        with write_scene(root, name, split, metric.value) as writer:
+            case_funnel = _write_cases(
+                writer, matcher, views, chosen, scene, options.inlier_threshold
+            )
+            pictures.write_overlays(folder, scene, photos)
+            pictures.write_cloud(folder / "planes.ply", scene)
+            plane_file.write_planes(folder / plane_file.FILE_NAME, scene)
+            record = {
+                "version": _RECORD_VERSION,
+                "hebtorch": __version__,
+                "options": asdict(options),
+                "scale": asdict(metric),
+                "pairs": asdict(pair_funnel),
+                "cases": asdict(case_funnel),
+                "views": {v.name: {"photo": v.photo.name, **asdict(v.framing)} for v in views},
+            }
+            write_json(folder / "build.json", record)
     return Built(writer.path, folder, scene, metric, (pair_funnel, case_funnel))
+
+
+@contextmanager
+def _held(folder: Path) -> Iterator[None]:
+    """Keep other builds of this scene out, and leave no file of that in the dataset."""
+    with own_folder(folder, "give another --name"):
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / LOCK_NAME).unlink()
+                folder.rmdir()  # only if the build wrote nothing
 
 
 def _planes_of(model: Reconstruction, options: BuildOptions) -> tuple[np.ndarray, np.ndarray]:

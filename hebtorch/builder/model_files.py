@@ -1,6 +1,7 @@
 """Finding a COLMAP model's files, and guarding pycolmap against those it would misread."""
 
 import codecs
+import itertools
 import struct
 import tempfile
 from pathlib import Path
@@ -40,7 +41,7 @@ def load_model(folder: Path) -> Any:
             _check_whole(path)
         return pycolmap.Reconstruction(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        if any(map(_has_byte_order_mark, files)):
+        if any(map(_needs_rewriting, files)):
             folder = Path(scratch)
             for path in files:
                 (folder / path.name).write_text(read_text(path), encoding="utf-8")
@@ -56,9 +57,13 @@ def _suffix(folder: Path) -> str | None:
     return None
 
 
-def _has_byte_order_mark(path: Path) -> bool:
+def _needs_rewriting(path: Path) -> bool:
+    """COLMAP knows no byte order mark, and ends a line only at a line feed."""
     with path.open("rb") as file:
-        return file.read(3).startswith(_BYTE_ORDER_MARKS)
+        line = file.readline()
+        if line.startswith(_BYTE_ORDER_MARKS):
+            return True
+        return any(b"\r" in text.rstrip() for text in itertools.chain([line], file))
 
 
 def _restore_spaces(model: Any, path: Path) -> None:

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 
 from hebtorch.builder.cameras import load_pycolmap
 from hebtorch.builder.plane_file import FOLDER
-from hebtorch.features.photos import read_photo
+from hebtorch.features.photos import is_plain, read_photo
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import read_text, write_text
 from hebtorch.support.progress import progress, say
@@ -32,11 +33,12 @@ def reconstruct(images: Path, target: Path, seed: int) -> None:
             )
         say(f"Reusing the reconstruction in {target}")
         return
-    for name in names:
-        read_photo(images / name)  # COLMAP would skip a damaged one with a line in its log.
+    # This also finds a damaged photo, which COLMAP would skip with a line in its log.
+    unusual = {name for name in names if not is_plain(images / name)}
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch, _quiet():
-        models = _run_colmap(images, names, Path(scratch), seed)
+        seen = _plain_copies(images, names, unusual, Path(scratch)) if unusual else images
+        models = _run_colmap(seen, names, Path(scratch), seed)
         if not models:
             raise InputError(
                 f"COLMAP could not reconstruct the {len(names)} photos in {images}. "
@@ -64,6 +66,18 @@ def _photo_names(folder: Path) -> list[str]:
             f"{folder} holds {len(names)} photos. A reconstruction needs three or more."
         )
     return names
+
+
+def _plain_copies(images: Path, names: list[str], unusual: set[str], scratch: Path) -> Path:
+    """A folder of the photos in which COLMAP finds the levels that our own detector does."""
+    for name in names:
+        copy = scratch / "photos" / name
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        if name in unusual:
+            Image.fromarray(read_photo(images / name, upright=False)).save(copy)
+        else:
+            shutil.copyfile(images / name, copy)
+    return scratch / "photos"
 
 
 def _run_colmap(images: Path, names: list[str], scratch: Path, seed: int) -> list[Any]:

@@ -1,5 +1,6 @@
 """Keypoints and descriptors: RootSIFT, or any detector with kornia's interface."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeGuard
@@ -8,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hebtorch.features.networks import module_digest
 from hebtorch.features.photos import resizing_map, shrink_to
 from hebtorch.support.errors import InputError, import_class, suggestion
+from hebtorch.support.fingerprint import fingerprint, library_stamp
 from hebtorch.support.limits import MAX_MATCHES
 
 ROOTSIFT = "rootsift"
@@ -55,6 +58,13 @@ class Detector:
         self.max_keypoints = max_keypoints
         self.device = torch.device(device)
         self._module = None if self.name == ROOTSIFT else self._create_module()
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """Changes with whatever we can see that changes the features: code, weights, options."""
+        if self._module is None:
+            return fingerprint(self.name, self.max_keypoints, library_stamp("cv2"))
+        return fingerprint(self.name, self.max_keypoints, module_digest(self._module))
 
     def __call__(self, photo: np.ndarray) -> Features:
         height, width = photo.shape

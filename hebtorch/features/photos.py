@@ -7,36 +7,40 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import Image, UnidentifiedImageError
 
+from hebtorch.features.decoding import Header, UnsupportedError, read_header, read_pixels
+from hebtorch.features.levels import flatten, stretch
 from hebtorch.support.errors import InputError
 from hebtorch.support.files import PathLike
 from hebtorch.support.limits import MAX_MEGAPIXELS
 
-_QUARTER_TURNS = (5, 6, 7, 8)
+# The EXIF orientations whose stored pixels are to be mirrored in x, in y, and then transposed.
+_MIRRORED_X, _MIRRORED_Y, _TRANSPOSED = (2, 3, 7, 8), (3, 4, 6, 7), (5, 6, 7, 8)
+_REMEDY = "Save it as an 8-bit or 16-bit PNG, or as JPEG."
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[Image.Image]:
-    """The photo with only its header read. Faults in the block become an ``InputError``."""
+def _opened(path: PathLike) -> Iterator[tuple[Path, Header]]:
+    """The file and its checked header. Faults in the block become an ``InputError``."""
+    file = Path(path).expanduser()
     too_large = f"{path} has over {MAX_MEGAPIXELS} megapixels, the limit. Scale it down."
     try:
-        with warnings.catch_warnings():
-            # Pillow warns from 89 megapixels, which is within our limit.
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            with Image.open(Path(path).expanduser()) as photo:
-                if photo.width * photo.height > MAX_MEGAPIXELS * 1_000_000:
-                    raise InputError(too_large)
-                yield photo
-    except InputError:
+        # Pillow warns from 89 megapixels, which is within our limit.
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            header = read_header(file)
+            if math.prod(header.size) > MAX_MEGAPIXELS * 1_000_000:
+                raise InputError(too_large)
+            yield file, header
+    except (InputError, MemoryError):
         raise
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except UnidentifiedImageError as error:
-        raise InputError(
-            f"{path} is not a photo in a known format. Save it as JPEG, PNG, TIFF or PPM."
-        ) from error
-    except (OSError, ValueError, SyntaxError, EOFError) as error:
+        raise InputError(f"{path} is not a photo in a known format. {_REMEDY}") from error
+    except UnsupportedError as error:
+        raise InputError(f"Cannot decode the photo {path}: {error}. {_REMEDY}") from error
+    except Exception as error:  # A damaged file can raise almost anything in a decoder.
         if reason := getattr(error, "strerror", None):
             raise InputError(f"Cannot read the photo {path}: {reason}. Check the path.") from error
         raise InputError(f"The photo {path} is damaged ({error}). Copy it again.") from error
@@ -44,25 +48,36 @@ def _opened(path: PathLike) -> Iterator[Image.Image]:
 
 def photo_sizes(path: PathLike) -> tuple[tuple[int, int], tuple[int, int]]:
     """(width, height) as stored, and after the EXIF rotation."""
-    with _opened(path) as photo:
-        width, height = photo.size
-        turned = photo.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
-    return (width, height), (height, width) if turned else (width, height)
+    with _opened(path) as (_, (size, orientation)):
+        return size, (size[1], size[0]) if orientation in _TRANSPOSED else size
 
 
 def read_photo(path: PathLike, *, colour: bool = False, upright: bool = True) -> np.ndarray:
     """A photo as uint8: (H, W) grey, or (H, W, 3) RGB with ``colour``.
 
-    ``upright`` applies the EXIF rotation, as viewers and ``cv2.imread`` do and COLMAP does not.
-    A photo over the size limit is refused before it is decoded.
+    ``upright`` applies the EXIF orientation, as viewers do and COLMAP does not. Deeper pixels are
+    stretched over the range that they use, and transparent ones show white. A photo over the size
+    limit is refused before it is decoded.
     """
-    with _opened(path) as stored:
-        photo = ImageOps.exif_transpose(stored) if upright else stored
-        if photo.mode.startswith(("I", "F")):
-            # Pillow would clip deep pixels at 255.
-            deep = np.nan_to_num(np.asarray(photo, np.float32), posinf=0).clip(min=0)
-            photo = Image.fromarray((deep * (255 / (deep.max() or 1))).round().astype(np.uint8))
-        return np.array(photo.convert("RGB" if colour else "L"))
+    with _opened(path) as (file, header):
+        pixels, opacity = read_pixels(file)
+    if pixels.dtype != np.uint8:
+        pixels = stretch(pixels)
+    if opacity is not None:
+        pixels = flatten(pixels, opacity)
+    orientation = header.orientation if upright else 1
+    pixels = pixels[:, ::-1] if orientation in _MIRRORED_X else pixels
+    pixels = pixels[::-1] if orientation in _MIRRORED_Y else pixels
+    pixels = pixels.swapaxes(0, 1) if orientation in _TRANSPOSED else pixels
+    photo = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+    return np.array(photo.convert("RGB" if colour else "L"))
+
+
+def is_plain(path: PathLike) -> bool:
+    """Whether a photo has eight bits and no opacity, so that other programs see what we see."""
+    with _opened(path) as (file, _):
+        pixels, opacity = read_pixels(file)
+    return pixels.dtype == np.uint8 and opacity is None
 
 
 def resize(photo: np.ndarray, size: tuple[int, int]) -> np.ndarray:

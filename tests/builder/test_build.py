@@ -5,13 +5,15 @@ import re
 import numpy as np
 import pycolmap
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
 from hebtorch import HEB, HomographyMAA, collate
-from hebtorch.builder import matcher
+from hebtorch.builder import matcher, sfm
 from hebtorch.cli.main import main
 from hebtorch.geometry import transfer_error
+from hebtorch.support.locks import own_folder
 
 
 def record(root):
@@ -117,6 +119,48 @@ def test_exif_rotation_gives_the_pixels_of_the_model(
     exif[0x0112] = orientation
     Image.fromarray(np.rot90(np.array(Image.open(path)), turns)).save(path, exif=exif)
     assert run_build(copy, tmp_path / "out") == 0
+    assert same_cases(tmp_path / "out", built)
+
+
+@pytest.mark.parametrize("depth", [np.uint8, np.uint16])
+def test_turned_tiffs_are_read_as_colmap_reads_them(copy, built, run_build, tmp_path, depth):
+    for path in list((copy / "images").iterdir()):
+        pixels = np.array(Image.open(path)).astype(depth) * (np.iinfo(depth).max // 255)
+        tifffile.imwrite(path.with_suffix(".tif"), pixels, extratags=[(274, "H", 1, 3)])
+        seen = pycolmap.Bitmap.read(path.with_suffix(".tif"), False).to_array()
+        assert np.array_equal(seen, np.array(Image.open(path)))
+    listing = copy / "sparse" / "images.txt"
+    listing.write_text(listing.read_text().replace(".png", ".tif"))
+    assert run_build(copy, tmp_path / "out") == 0
+    assert same_cases(tmp_path / "out", built)
+
+
+def test_colmap_gets_deep_photos_as_our_detector_sees_them(copy, tmp_path, monkeypatch):
+    clean = np.array(Image.open(copy / "images" / "photo_1.png"))
+    Image.fromarray(clean.astype(np.uint16) + 29_500).save(copy / "images" / "photo_1.png")
+    seen = {}
+
+    def look(images, names, *_):
+        seen.update({n: pycolmap.Bitmap.read(images / n, False).to_array() for n in names})
+
+    monkeypatch.setattr(sfm, "_run_colmap", look)
+    flags = ["--images", copy / "images", "--name", "Corner", "--out", tmp_path / "out"]
+    assert main(["build", *map(str, flags)]) == 2
+    assert len(seen) == 4
+    assert np.array_equal(seen["photo_1.png"], clean)
+
+
+def test_a_second_build_of_a_scene_is_refused(corner, run_build, tmp_path, capsys):
+    with own_folder(tmp_path / "pi3d" / "Corner"):
+        assert run_build(corner.folder, tmp_path) == 2
+    assert "Another run is writing" in capsys.readouterr().err
+
+
+def test_a_build_does_without_a_cache(corner, built, run_build, tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HEBTORCH_CACHE", str(tmp_path / "file"))
+    assert run_build(corner.folder, tmp_path / "out") == 0
+    assert capsys.readouterr().err.count("Cannot write the cache") == 1
     assert same_cases(tmp_path / "out", built)
 
 

@@ -36,10 +36,11 @@ def test_a_rig_of_several_cameras_is_read(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_text_saved_on_windows_with_spaces_in_names(corner, copy, encoding):
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_text_of_other_systems_with_spaces_in_names(corner, copy, encoding, newline):
     for path in (copy / "sparse").iterdir():
         text = path.read_text().replace("photo_", "my café ")
-        path.write_text(text, encoding=encoding, newline="\r\n")
+        path.write_text(text, encoding=encoding, newline=newline)
     model = read_reconstruction(copy)
     assert [photo.name for photo in model.photos] == [f"my café {n}.png" for n in (1, 2, 3, 4)]
     assert np.array_equal(model.points, read_reconstruction(corner.folder).points)

@@ -1,0 +1,173 @@
+"""A photo file's header, and its pixels as they are stored: never turned, at their full depth.
+
+Pillow reads up to eight bits a channel. It cuts deeper colours to their high byte, so those go to
+tifffile and OpenCV. Pillow and OpenCV both turn a TIFF unasked, each in its own way, so they get a
+copy whose orientation is erased.
+"""
+
+import io
+import struct
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+from PIL import ExifTags, Image, UnidentifiedImageError
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_PNG_DEPTH_AT = 24
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_CIE_LABS = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
+
+
+class UnsupportedError(Exception):
+    """The file is sound, but of a kind that no decoder here reads."""
+
+
+class Header(NamedTuple):
+    """The stored (width, height), and the EXIF orientation from 1 to 8."""
+
+    size: tuple[int, int]
+    orientation: int
+
+
+class Pixels(NamedTuple):
+    """(H, W, 1) grey or (H, W, 3) RGB of any real type, and a uint8 (H, W) opacity, if any."""
+
+    colours: np.ndarray
+    opacity: np.ndarray | None = None
+
+
+def read_header(path: Path) -> Header:
+    if _is_tiff(path):
+        with tifffile.TiffFile(path) as tiff:
+            page = tiff.pages.first
+            size, orientation = (
+                (page.imagewidth, page.imagelength),
+                page.tags.valueof("Orientation"),
+            )
+    else:
+        with Image.open(path) as photo:
+            size, orientation = photo.size, _exif_orientation(photo)
+    return Header(size, int(orientation) if orientation in range(1, 9) else 1)
+
+
+def read_pixels(path: Path) -> Pixels:
+    """Of a file with several frames, the first."""
+    if _is_tiff(path):
+        return _tiff_pixels(path)
+    with Image.open(path) as photo:
+        may_be_deep = photo.format in ("PPM", "JPEG2000") and photo.mode in ("RGB", "RGBA")
+        if may_be_deep or (photo.format == "PNG" and _start(path)[_PNG_DEPTH_AT] > 8):
+            pixels = _opencv_pixels(path.read_bytes())
+            if pixels and pixels.colours.dtype != np.uint8:
+                return pixels
+        return _pillow_pixels(photo)
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_PNG_DEPTH_AT + 1)
+
+
+def _is_tiff(path: Path) -> bool:
+    return _start(path).startswith(_TIFF_STARTS)
+
+
+def _exif_orientation(photo: Image.Image) -> int | None:
+    """Damaged metadata does not keep a viewer from showing a photo."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return photo.getexif().get(ExifTags.Base.Orientation)
+        except (struct.error, SyntaxError, ValueError, TypeError, OSError):
+            return None
+
+
+def _pillow_pixels(photo: Image.Image) -> Pixels:
+    if photo.mode.startswith(("I", "F")) or (photo.mode, photo.has_transparency_data) == (
+        "L",
+        False,
+    ):
+        return Pixels(np.array(photo)[..., None])
+    if photo.has_transparency_data:
+        rgba = np.array(photo.convert("RGBA"))
+        return Pixels(rgba[..., :3], rgba[..., 3])
+    return Pixels(np.array(photo.convert("RGB")))
+
+
+def _opencv_pixels(content: bytes | bytearray) -> Pixels | None:
+    import cv2
+
+    try:
+        stored = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        return None
+    if stored is None:
+        return None
+    stored = np.atleast_3d(stored)
+    colours = stored[..., 2::-1] if stored.shape[-1] >= 3 else stored[..., :1]
+    return Pixels(colours, _opacity(stored[..., -1]) if stored.shape[-1] in (2, 4) else None)
+
+
+def _opacity(alpha: np.ndarray) -> np.ndarray:
+    alpha = np.nan_to_num(alpha.astype(np.float32), posinf=0).clip(min=0)
+    return (alpha * (255 / (alpha.max() or 1))).round().astype(np.uint8)
+
+
+def _tiff_pixels(path: Path) -> Pixels:
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        if page.dtype in (np.uint8, bool):
+            try:
+                with Image.open(io.BytesIO(_unturned(path, page)), formats=["TIFF"]) as photo:
+                    return _pillow_pixels(photo)
+            except UnidentifiedImageError:
+                pass  # Such as more than four bands.
+        try:
+            return _interpreted(page)
+        except (ValueError, NotImplementedError, ImportError) as error:
+            if "imagecodecs" not in str(error):
+                raise
+        is_plain = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+        # OpenCV mixes up bands that are stored one after the other.
+        if is_plain and page.shaped[0] == 1 and (pixels := _opencv_pixels(_unturned(path, page))):
+            return pixels
+        raise UnsupportedError(
+            "its compression needs another library (pip install imagecodecs), or it is damaged"
+        )
+
+
+def _unturned(path: Path, page: tifffile.TiffPage) -> bytearray:
+    # Pillow also heeds an orientation in the XMP packet.
+    content = bytearray(path.read_bytes().replace(b"tiff:Orientation", b"tiff:orientation"))
+    if tag := page.tags.get("Orientation"):
+        layout = page.parent.byteorder + tag.dataformat[-1]
+        struct.pack_into(layout, content, tag.valueoffset, 1)
+    return content
+
+
+def _interpreted(page: tifffile.TiffPage) -> Pixels:
+    """A page's bands as light. Of a multispectral picture, the first band."""
+    kind = page.photometric
+    stored = page.asarray(squeeze=False, maxworkers=1)[:, 0]
+    bands = np.moveaxis(stored, 0, -1).reshape(*stored.shape[1:3], -1)
+    if bands.dtype.kind == "c":
+        bands = np.abs(bands)
+    if kind == PHOTOMETRIC.RGB:
+        colours = bands[..., :3]
+    elif kind == PHOTOMETRIC.MINISBLACK or kind in _CIE_LABS:
+        colours = bands[..., :1]
+    elif kind == PHOTOMETRIC.MINISWHITE:
+        colours = -bands[..., :1].astype(np.float64)
+    elif kind == PHOTOMETRIC.SEPARATED and bands.shape[-1] >= 4:
+        clear = 1 - bands[..., :4] / (np.iinfo(bands.dtype).max if bands.dtype.kind == "u" else 1)
+        colours = clear[..., :3] * clear[..., 3:]
+    elif kind == PHOTOMETRIC.PALETTE and page.colormap is not None:
+        colours = page.colormap.T[bands[..., 0]]
+    else:
+        raise UnsupportedError(f"its colours are {getattr(kind, 'name', kind)}, in {bands.dtype}")
+    extras = page.extrasamples
+    has_alpha = len(extras) > 0 and extras[0] in _ALPHAS
+    return Pixels(colours, _opacity(bands[..., -len(extras)]) if has_alpha else None)
