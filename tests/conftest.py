@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -43,3 +44,9 @@ def private_cache(tmp_path_factory):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture(scope="session")
+def launches(shared_data):
+    """The counter of a call's launches and host reads, which lies beside the test data."""
+    return runpy.run_path(str(shared_data.parent / "tools" / "launches.py"))["Launches"]

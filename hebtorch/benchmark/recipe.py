@@ -11,6 +11,7 @@ from hebtorch.estimators.record import COMMON, Method
 from hebtorch.estimators.registry import find_estimator, settle
 from hebtorch.estimators.settings import fields_of
 from hebtorch.evaluation.filtering import Filtering, choose_filter
+from hebtorch.filters.registry import BUNDLED
 from hebtorch.ransac.head import SCORE_CUTS
 from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError
@@ -134,6 +135,7 @@ def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) 
         folder / Path(own[key]).expanduser() if key in own else None
         for key in ("checkpoint", "scores", "homographies")
     )
+    checkpoint = None if own.get("checkpoint") == BUNDLED else checkpoint
     options = _mapping(own.get("options"), "options")
     if homographies is not None:
         if own.keys() - {"name", "homographies", "options"} or options.keys() - {"threshold"}:

@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from hebtorch.data.cases import Cases
 from hebtorch.support.errors import InputError
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 2000, 100
-
-
-def scene_numbers(data: Cases) -> np.ndarray:
-    """Each case's place in ``data.scenes``."""
-    numbers = {scene.name: number for number, scene in enumerate(data.scenes)}
-    return np.array([numbers[scene] for scene, _ in data.ids])
 
 
 def subsample(scenes: np.ndarray, count: int | None, seed: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from hebtorch.benchmark.rankings import mean_ranking, snn_qualities
 from hebtorch.benchmark.recipe import Contender, Recipe
 from hebtorch.benchmark.report import FILES
 from hebtorch.benchmark.report.saved import Saved
-from hebtorch.benchmark.statistics import scene_numbers, subsample
+from hebtorch.benchmark.statistics import subsample
 from hebtorch.benchmark.tuning import Search, hit_rates, tune, tuned_on
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.given import ORACLE
@@ -79,7 +79,7 @@ def sweep(
 ) -> None:
     """Run every contender under its frozen settings, and save what the report needs in ``out``."""
     data = evaluator.data
-    scenes = scene_numbers(data)
+    scenes = data.scene_numbers
     cases = np.sort(subsample(scenes, recipe.subsample, recipe.seed))
     contenders = [*recipe.contenders, Contender(ORACLE.name, [ORACLE], None, [1], 1, 0)]
     runs = {e.label: _runs(e, _frozen(e, settings), recipe.seed) for e in contenders}
@@ -148,7 +148,7 @@ def _row(
     if contender.filtering:
         qualities = journals[-1][0].read(cases)["ranking"]
         source = contender.filtering.description | evaluator.batched_timing("the filter")
-        source["ranking"] = mean_ranking(qualities, scene_numbers(evaluator.data)[cases])
+        source["ranking"] = mean_ranking(qualities, evaluator.data.scene_numbers[cases])
     return {
         "label": contender.label,
         "estimator": method.name,

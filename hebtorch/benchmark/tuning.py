@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.benchmark.statistics import bootstrap, scene_mean, scene_numbers, subsample
+from hebtorch.benchmark.statistics import bootstrap, scene_mean, subsample
 from hebtorch.data.cases import Cases
 from hebtorch.estimators.record import Method
 from hebtorch.estimators.registry import settle
@@ -136,7 +136,7 @@ def tune(
 ) -> None:
     """Run the searches side by side, and fill in their ``trials`` and ``chosen``."""
     require_train(evaluator.data)
-    scenes = scene_numbers(evaluator.data)
+    scenes = evaluator.data.scene_numbers
     racing = [list(range(len(search.points))) for search in searches]
     shares = (1,) if exhaustive else _SHARES
     orders = [subsample(scenes, search.cases, seed) for search in searches]

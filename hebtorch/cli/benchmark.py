@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run_options.add_hardware_arguments(parser)
 
 
+@run_options.shares_its_work
 def run(args: argparse.Namespace) -> None:
     if args.config is None and not args.redraw:
         raise InputError("Give a recipe with --config, such as quick, or --redraw.")

@@ -62,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@run_options.shares_its_work
 def run(args: argparse.Namespace) -> None:
     import torch
 
@@ -95,7 +96,7 @@ def run(args: argparse.Namespace) -> None:
     out = Path(args.out).expanduser() if args.out else None
     with (
         run_options.output_folder(out) as folder,
-        Evaluator(data, hardware, folder / WORK_FOLDER) as evaluator,
+        Evaluator(data, hardware, folder / WORK_FOLDER, unaided=True) as evaluator,
     ):
         summary = evaluate(evaluator, method, filtering, out)
     print_evaluation(summary)

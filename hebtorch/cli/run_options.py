@@ -1,8 +1,9 @@
 """The flags that evaluate, tune and benchmark share: the method, and where it runs."""
 
 import argparse
+import functools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,23 @@ if TYPE_CHECKING:
     from hebtorch.evaluation.hardware import Hardware
 
 _MOST_DEFAULT_CORES = 4
+
+
+Command = Callable[[argparse.Namespace], None]
+
+
+def shares_its_work(run: Command) -> Command:
+    """Prepares the process of a command that evaluates, also under srun and torchrun."""
+
+    @functools.wraps(run)
+    def launched(args: argparse.Namespace) -> None:
+        from hebtorch.evaluation.cluster import run_or_serve
+        from hebtorch.evaluation.hardware import keep_freed_memory
+
+        keep_freed_memory()
+        run_or_serve(functools.partial(run, args))
+
+    return launched
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +69,7 @@ def add_hardware_arguments(parser: argparse.ArgumentParser) -> None:
         "--core_number",
         type=int,
         help="processes for a peer, threads for hebtorch and filters; 0 runs everything in this "
-        f"process (default: {_MOST_DEFAULT_CORES}, or all cores if there are fewer)",
+        f"process (default: {_MOST_DEFAULT_CORES}, or fewer by the job's cores or OMP_NUM_THREADS)",
     )
     group.add_argument(
         "--batch_size",
@@ -74,11 +92,17 @@ def hardware_from(
     batch_size: int = 64,
 ) -> "Hardware":
     """``batch_size`` is the default without a filter."""
-    from hebtorch.evaluation.hardware import Hardware, available_cores
+    from hebtorch.evaluation.cluster import launched_processes
+    from hebtorch.evaluation.hardware import Hardware, available_cores, count_in_environment
 
-    cores = args.core_number
+    if (launched := launched_processes()) and args.devices != 1:
+        say(f"The launcher's {launched} processes take a device each, so --devices is ignored.")
+    cores, devices = args.core_number, 1 if launched else args.devices
     if cores is None:
-        cores = min(_MOST_DEFAULT_CORES, max(available_cores() // max(args.devices, 1), 1))
+        most = min(
+            _MOST_DEFAULT_CORES, count_in_environment("OMP_NUM_THREADS") or _MOST_DEFAULT_CORES
+        )
+        cores = min(most, max(available_cores() // max(devices, 1), 1))
     elif cores < 0:
         raise InputError(f"--core_number is {cores}. Give a number of cores, or 0 for no workers.")
     elif cores > available_cores():
@@ -89,8 +113,8 @@ def hardware_from(
         batch_size = args.batch_size
     elif has_filter:
         batch_size = 16 if args.device.strip().lower() == "cpu" else 64
-    threads = threads or max(cores, 1)
-    return Hardware(args.device, args.devices, threads, cores, batch_size, args.timeout)
+    threads = min(threads, available_cores()) if threads else max(cores, 1)
+    return Hardware(args.device, devices, threads, cores, batch_size, args.timeout)
 
 
 def filter_from(args: argparse.Namespace) -> "Filtering | None":

@@ -11,6 +11,7 @@ from hebtorch.support.formatting import conditions, label_of, milliseconds, numb
 
 _MAAS = {
     "Pose": "pose_maa",
+    "Unaided": "unaided_pose_maa",
     "Reproj.": "reprojection_maa",
     "Angular": "angular_pose_maa",
     "Rotation": "rotation_maa",

@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run_options.add_hardware_arguments(parser)
 
 
+@run_options.shares_its_work
 def run(args: argparse.Namespace) -> None:
     from hebtorch.benchmark import tuning
     from hebtorch.cli.tables import print_trials

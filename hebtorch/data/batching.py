@@ -1,6 +1,6 @@
 """Padded batches, and a sampler that keeps the padding small."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,25 @@ def collate(items: Sequence[Item]) -> dict[str, Any]:
 def _has_row_per_match(values: list[Any], counts: list[int]) -> bool:
     pairs = zip(values, counts, strict=True)
     return all(isinstance(value, Tensor) and value.shape[:1] == (n,) for value, n in pairs)
+
+
+def over_true_points(
+    function: Callable[[Tensor, Tensor], Tensor], batch: Mapping[str, Any]
+) -> Tensor:
+    """``function(rows, points)`` for all of a `batch_reader` batch's ``true_points``, as (B, ...).
+
+    Most cases have few, so those are passed apart, without the padding that the others need.
+    """
+    points, counts = batch["true_points"], np.array(batch["true_counts"])
+    order = np.argsort(counts, kind="stable")
+    few = np.arange(1, len(order) + 1)
+    split = 1 + np.argmin(few * counts[order] + (len(order) - few) * counts.max())
+    places = torch.from_numpy(np.stack([order, order.argsort()])).to(
+        points.device, non_blocking=True
+    )
+    groups = (places[0, :split], counts[order[split - 1]]), (places[0, split:], counts.max())
+    parts = [function(rows, points[rows, :width]) for rows, width in groups if len(rows)]
+    return torch.cat(parts)[places[1]]
 
 
 class LengthBatchSampler(Sampler[list[int]]):

@@ -1,6 +1,8 @@
 """What all datasets share: the item, and the list of cases."""
 
+import bisect
 import functools
+import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -62,7 +64,7 @@ class Cases(Dataset[Item], ABC):
         self.split = scenes[0].split
         self.transform = transform
         self._names = names
-        self._starts = np.cumsum([0, *map(len, names)])
+        self._starts = [0, *itertools.accumulate(map(len, names))]
 
     @abstractmethod
     def _read(self, scene_number: int, name: str) -> Item: ...
@@ -79,15 +81,24 @@ class Cases(Dataset[Item], ABC):
         return [(scene.name, name) for scene, names in pairs for name in names]
 
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return self._starts[-1]
 
-    def __getitem__(self, index: int) -> Item:
+    @functools.cached_property
+    def scene_numbers(self) -> np.ndarray:
+        """Each case's place in ``scenes``."""
+        return np.repeat(np.arange(len(self.scenes)), np.diff(self._starts))
+
+    def place_of(self, index: int) -> tuple[int, str]:
+        """The number of a case's scene, and its name there."""
         index, count = operator.index(index), len(self)
         if not -count <= index < count:
             raise IndexError(f"Case {index} is out of range: there are {count}.")
         index %= count
-        number = int(self._starts.searchsorted(index, side="right")) - 1
-        item = self._read(number, self._names[number][index - self._starts[number]])
+        number = bisect.bisect_right(self._starts, index) - 1
+        return number, self._names[number][index - self._starts[number]]
+
+    def __getitem__(self, index: int) -> Item:
+        item = self._read(*self.place_of(index))
         return self.transform(item) if self.transform else item
 
     def case(self, scene: str, name: str) -> Item:
@@ -97,7 +108,7 @@ class Cases(Dataset[Item], ABC):
         names = self._names[number]
         if name not in names:
             raise InputError(f"{known[number]} has no case {name!r}.{suggestion(name, names)}")
-        return self[int(self._starts[number]) + names.index(name)]
+        return self[self._starts[number] + names.index(name)]
 
     def __repr__(self) -> str:
         scenes = ", ".join(scene.name for scene in self.scenes)

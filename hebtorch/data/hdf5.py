@@ -3,7 +3,9 @@
 import math
 import os
 import sys
+import threading
 import weakref
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -22,6 +24,14 @@ _FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError
 # every look-up reads it again.
 _CACHE_BYTES_PER_KEY = 160
 _LEAST_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 20, 128 << 20
+
+# Held from opening a file to the end of a read, since another thread may close it. h5py lets only
+# one thread in anyway.
+LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
+    )
 
 
 class Table(NamedTuple):
@@ -63,10 +73,11 @@ class TableFile:
         self._file = self._owner = self._closer = self._descriptor = None
 
     def _handle(self) -> Any:
-        if self._owner != os.getpid():
-            self.close()
-            self._open()
-        return self._file
+        with LOCK:
+            if self._owner != os.getpid():
+                self.close()
+                self._open()
+            return self._file
 
     def _open(self) -> None:
         # Through a Python stream HDF5 takes no lock and shares nothing with other handles.
@@ -161,8 +172,16 @@ class TableFile:
             raise ValueError("it has no shape")
         return Table(key, dataset.shape, 0, dataset)
 
+    def read_ahead(self, table: Table) -> None:
+        """Have the system fetch a plain table from the disk, while the caller goes on."""
+        if self._descriptor is not None and hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                size = 8 * math.prod(table.shape)
+                os.posix_fadvise(self._descriptor, table.offset, size, os.POSIX_FADV_WILLNEED)
+
     def load(self, table: Table) -> np.ndarray:
-        """The numbers, as float64, of a table that was just located."""
+        """The numbers, as float64, of a table that was just located, or of any plain one."""
+        self._handle()
         key, shape, offset, dataset = table
         values = np.empty(shape)
         try:

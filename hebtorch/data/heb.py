@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from hebtorch.data.cases import Cases, Item, Transform
+from hebtorch.data.hdf5 import LOCK
 from hebtorch.data.layout import Layout, SceneNames
 from hebtorch.data.scene_file import SceneFile
 from hebtorch.support.files import PathLike
@@ -14,7 +15,7 @@ _READS_BETWEEN_SWEEPS = 256
 
 
 class HEB(Cases):
-    """HEB, or any collection in its format. Reads lazily, and is safe in DataLoader workers.
+    """HEB, or any collection in its format. Reads lazily, and is safe in threads and workers.
 
     An item is a dict:
 
@@ -52,14 +53,20 @@ class HEB(Cases):
         super().__init__(label, found, [file.names for file in self._files], transform)
 
     def _read(self, scene_number: int, name: str) -> Item:
+        with LOCK:
+            return self.open_scene(scene_number).read(name)[0]
+
+    def open_scene(self, scene_number: int) -> SceneFile:
+        """For one read, under ``hdf5.LOCK``."""
         self._recently_read.append(scene_number)
         if len(self._recently_read) >= _READS_BETWEEN_SWEEPS:
             for idle in set(range(len(self._files))).difference(self._recently_read):
                 self._files[idle].tables.close()
             self._recently_read.clear()
-        return self._files[scene_number].read(name)[0]
+        return self._files[scene_number]
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
         """Each case's number of matches, before any transform. Scanned once, then cached."""
-        return np.concatenate([file.lengths() for file in self._files])
+        with LOCK:
+            return np.concatenate([file.lengths() for file in self._files])

@@ -3,12 +3,13 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Container
+from collections.abc import Callable, Container
+from typing import NamedTuple
 
 import numpy as np
 
 from hebtorch.data.cases import Item, make_item
-from hebtorch.data.hdf5 import TableFile
+from hebtorch.data.hdf5 import LOCK, Table, TableFile
 from hebtorch.data.index import cached
 from hebtorch.data.layout import Scene
 from hebtorch.data.true_homography import STORED, recover_homography
@@ -40,6 +41,23 @@ def split_pair_name(name: str, images: Container[str]) -> list[tuple[str, str]]:
             # The official scripts give each image three parts, so that reading wins a tie.
             return [p for p in found if p[0].count("_") == p[1].count("_") == 2] or found
     return []
+
+
+class LocatedCase(NamedTuple):
+    """An item without its H, whose (length, 10) table is read only when ``table`` is called."""
+
+    length: int
+    table: Callable[[], np.ndarray]
+    pose: np.ndarray
+    K1: np.ndarray
+    K2: np.ndarray
+    size1: np.ndarray
+    size2: np.ndarray
+    scale: float
+    scene: str
+    name: str
+    image1: str
+    image2: str
 
 
 class SceneFile:
@@ -97,18 +115,40 @@ class SceneFile:
     def read(self, name: str) -> tuple[Item, str]:
         """The case, and the source of its true homography."""
         table = self._table(name)
+        case = self._described(name, len(table), lambda: table)
+        inliers = table[:, columns.INLIER] > 0
+        truth = {"pose": case.pose, "K1": case.K1, "K2": case.K2}
+        if name in self._without_homography:
+            H, source = recover_homography(table[inliers, columns.POINTS], *truth.values())
+        else:
+            H, source = self._matrix(f"hom_{name}", (3, 3)), STORED
+        sizes, names = (case.size1, case.size2), (case.scene, name, case.image1, case.image2)
+        matches = table[:, : columns.INLIER]
+        return make_item(matches, inliers, sizes, names, H=H, scale=case.scale, **truth), source
+
+    def locate(self, name: str) -> LocatedCase:
+        table = self.tables.locate(f"corr_{name}")
+        length = self._row_count(table.key, table.shape)
+        if table.dataset is None:
+            self.tables.read_ahead(table)
+            return self._described(name, length, functools.partial(self._load_later, table))
+        # What the library reads cannot wait: it is gone once the file has been closed.
+        rows = self._rows(table).astype(np.float32)
+        return self._described(name, length, lambda: rows)
+
+    def _load_later(self, table: Table) -> np.ndarray:
+        with LOCK:
+            return self.tables.load(table)
+
+    def _described(self, name: str, length: int, table: Callable[[], np.ndarray]) -> LocatedCase:
         pose = self._matrix(f"pose_{name}", (3, 4))
         image1, image2 = self._images_of(name)
         (K1, size1), (K2, size2) = self._camera(image1), self._camera(image2)
-        inliers = table[:, columns.INLIER] > 0
-        if name in self._without_homography:
-            H, source = recover_homography(table[inliers, columns.POINTS], pose, K1, K2)
-        else:
-            H, source = self._matrix(f"hom_{name}", (3, 3)), STORED
-        sizes = self._frame(size1, K1), self._frame(size2, K2)
-        names = self.scene.name, name, image1, image2
-        truth = {"H": H, "pose": pose, "K1": K1, "K2": K2, "scale": self.scene.scale}
-        return make_item(table[:, : columns.INLIER], inliers, sizes, names, **truth), source
+        cameras = K1, K2, self._frame(size1, K1), self._frame(size2, K2)
+        scene = self.scene
+        return LocatedCase(
+            length, table, pose, *cameras, scene.scale, scene.name, name, image1, image2
+        )
 
     def _row_count(self, key: str, shape: tuple[int, ...]) -> int:
         if shape == (0,):
@@ -126,7 +166,9 @@ class SceneFile:
         return shape[0]
 
     def _table(self, name: str) -> np.ndarray:
-        table = self.tables.locate(f"corr_{name}")
+        return self._rows(self.tables.locate(f"corr_{name}"))
+
+    def _rows(self, table: Table) -> np.ndarray:
         if self._row_count(table.key, table.shape) == 0:
             return np.empty((0, COLUMN_COUNT))
         return self.tables.load(table)

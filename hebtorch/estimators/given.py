@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import torch
-from h5py import h5d, h5p, h5s, h5t
-from torch.nn.utils.rnn import pad_sequence
+from h5py import h5d, h5o, h5p, h5s, h5t
+from torch import Tensor
 
+from hebtorch.data.batching import over_true_points
 from hebtorch.data.hdf5 import TableFile
 from hebtorch.data.hdf5_output import atomic_hdf5
 from hebtorch.estimators.record import CaseSolver, Estimator, Method, Values
-from hebtorch.geometry import dlt, transfer_error
+from hebtorch.geometry import transfer_error
+from hebtorch.geometry.linear import dlt_without_waiting
 from hebtorch.ransac import Result
 from hebtorch.ransac.options import Options
 from hebtorch.support import columns
@@ -35,6 +38,8 @@ class Given(Estimator):
 
 @dataclass(frozen=True)
 class Oracle(Given):
+    uses_truth = True
+
     def start_on_cases(self, options: Values) -> CaseSolver:
         return oracle
 
@@ -71,11 +76,14 @@ def stored(file: PathLike, threshold: float | None = None) -> Method:
 
 def oracle(batch: Mapping[str, Any]) -> Result:
     """The normalised DLT of each case's true inliers."""
-    inliers = batch["inliers"] & batch["mask"]
-    rows = batch["matches"][inliers][:, columns.POINTS].double().split(inliers.sum(-1).tolist())
-    points = pad_sequence(list(rows), batch_first=True, padding_value=torch.nan)
-    H, success = dlt(points[..., columns.POINT1], points[..., columns.POINT2])
-    return Result(torch.where(success[:, None, None], H, torch.nan), inliers, success)
+
+    def fit(_: Tensor, points: Tensor) -> Tensor:
+        pair = points[..., columns.POINT1], points[..., columns.POINT2]
+        H, valid = dlt_without_waiting(*pair, torch.ones_like(points[..., 0]))
+        return torch.where(valid[:, None, None], H, torch.nan)
+
+    H = over_true_points(fit, batch)
+    return Result(H, batch["inliers"] & batch["mask"], H[:, 0, 0].isfinite())
 
 
 class StoredHomographies:
@@ -112,7 +120,7 @@ class StoredHomographies:
     def __call__(self, batch: Mapping[str, Any]) -> Result:
         points = batch["matches"]
         found = np.array(list(map(self._read, batch["scene"], batch["name"])))
-        H = torch.from_numpy(found).to(points.device)
+        H = torch.from_numpy(found).to(points.device, non_blocking=True)
         success = H.isfinite().all(-1).all(-1) & (H != 0).any(-1).any(-1)
         errors = transfer_error(H, points[..., columns.POINT1], points[..., columns.POINT2])
         return Result(H, (errors <= self.threshold) & batch["mask"], success)
@@ -125,15 +133,15 @@ def _group(scene: str) -> str:
 
 def write_homographies(path: PathLike, ids: Iterable[tuple[str, str]], H: np.ndarray) -> None:
     """One 3×3 dataset at ``<scene>/<pair>`` for each of (B, 3, 3)."""
-    # The low-level calls are several times as fast as ``create_dataset``.
-    space, layout = h5s.create_simple((3, 3)), h5p.create(h5p.DATASET_CREATE)
+    layout = h5p.create(h5p.DATASET_CREATE)
     layout.set_layout(h5d.COMPACT)
-    groups: dict[str, Any] = {}
-    with atomic_hdf5(path, libver=("v108", "v108")) as file:
+    groups: dict[str, h5py.Group] = {}
+    with atomic_hdf5(path) as file:
         file.attrs[_VERSION_KEY] = VERSION
+        # Filling one nameless dataset and copying it takes a tenth of ``create_dataset``'s time.
+        draft = h5d.create(file.id, None, h5t.IEEE_F64LE, h5s.create_simple((3, 3)), layout)
         for (scene, name), matrix in zip(ids, np.ascontiguousarray(H), strict=True):
             if scene not in groups:
                 groups[scene] = file.create_group(_group(scene))
-            key = name.encode(errors="surrogateescape")
-            dataset = h5d.create(groups[scene].id, key, h5t.IEEE_F64LE, space, layout)
-            dataset.write(h5s.ALL, h5s.ALL, matrix, h5t.NATIVE_DOUBLE)
+            draft.write(h5s.ALL, h5s.ALL, matrix, h5t.NATIVE_DOUBLE)
+            h5o.copy(draft, b".", groups[scene].id, name.encode(errors="surrogateescape"))

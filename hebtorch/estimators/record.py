@@ -42,6 +42,7 @@ class Estimator:
         has_tuned_defaults: Its default thresholds were tuned on Facades.
         is_opaque: It runs a user's code, which can read anything, so no key covers its results.
         uses_scores: A filter and the cuts apply to it.
+        uses_truth: It is a ceiling, and no estimate that a user could have.
         is_timed, is_threaded: Whether its time means something, and whether it gets the threads.
         seeds: How many a benchmark averages over, unless told.
         batch_size: Large batches amortise the metrics, but make a slow estimator's progress coarse.
@@ -54,6 +55,7 @@ class Estimator:
     has_tuned_defaults: ClassVar[bool] = False
     is_opaque: ClassVar[bool] = False
     uses_scores: ClassVar[bool] = True
+    uses_truth: ClassVar[bool] = False
     is_timed: ClassVar[bool] = True
     is_threaded: ClassVar[bool] = True
     seeds: ClassVar[int] = 1

@@ -12,8 +12,16 @@ from torch import nn
 
 from hebtorch.data import collate
 from hebtorch.data.cases import Cases
+from hebtorch.evaluation.transfers import on_device
 from hebtorch.filters.interface import Head, head_of, needs_intrinsics, score_batch
-from hebtorch.filters.registry import FILTERS, canonical_name, load_filter
+from hebtorch.filters.registry import (
+    BUNDLED,
+    FILTERS,
+    canonical_name,
+    checkpoint_file,
+    has_bundled_weights,
+    load_filter,
+)
 from hebtorch.filters.scores import PrecomputedScores, score_file, score_writer
 from hebtorch.filters.weights.checkpoints import read_weights
 from hebtorch.support.errors import InputError
@@ -69,7 +77,8 @@ class Filtering:
         for value in network.state_dict().values():
             if isinstance(value, torch.Tensor):
                 weights.update(value.double().numpy(force=True).tobytes())
-        file = self.file or getattr(network, "bundled_weights", None)
+        is_bundled = self.file is None and has_bundled_weights(self.name)
+        file = checkpoint_file(self.name, BUNDLED) if is_bundled else self.file
         options = file and read_weights(file).options
         return code_digest(type(network)), weights.hexdigest(), options
 
@@ -84,7 +93,9 @@ def choose_filter(
         return Filtering(PRECOMPUTED, _absolute(scores))
     name = "snn" if name is None else canonical_name(name)
     if name != "snn":
-        return Filtering(name, None if checkpoint is None else _absolute(checkpoint))
+        return Filtering(
+            name, None if checkpoint is None else _absolute(checkpoint_file(name, checkpoint))
+        )
     if checkpoint is not None:
         raise InputError("A checkpoint needs a learned filter. Name the one that it belongs to.")
     return None
@@ -92,13 +103,6 @@ def choose_filter(
 
 def _absolute(path: PathLike) -> str:
     return str(Path(path).expanduser().resolve())
-
-
-def on_device(batch: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    return {
-        key: value.to(device, non_blocking=True) if isinstance(value, torch.Tensor) else value
-        for key, value in batch.items()
-    }
 
 
 def export_scores(
@@ -120,7 +124,7 @@ def export_scores(
         for scene, cases in by_scene:
             with score_writer(target, scene, filtering.head) as write:
                 while items := [data[case] for case in itertools.islice(cases, batch_size)]:
-                    scores = score_batch(network, on_device(collate(items), device))
+                    scores = score_batch(network, on_device(collate(items), device)).cpu()
                     for item, row in zip(items, scores, strict=True):
                         write(item["name"], row[: len(item["matches"])])
                     advance(len(items))

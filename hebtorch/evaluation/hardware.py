@@ -1,13 +1,13 @@
-"""Where a run computes, and how its time is taken there."""
+"""Where a run computes."""
 
+import ctypes
 import functools
+import math
 import os
 import platform
-import time
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -15,9 +15,25 @@ from hebtorch.estimators.workers import DEFAULT_TIMEOUT
 from hebtorch.support.devices import open_device
 from hebtorch.support.errors import InputError
 
+_CGROUP_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of malloc.h, in bytes.
+_MALLOC_SETTINGS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
+
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """What this process may use: by its affinity, its SLURM task and its container's quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    with suppress(OSError, ValueError):
+        quota, period = map(int, _CGROUP_QUOTA.read_text().split())
+        limits.append(math.ceil(quota / period))
+    return min(*limits, count_in_environment("SLURM_CPUS_PER_TASK") or limits[0])
+
+
+def count_in_environment(name: str) -> int | None:
+    """A positive number; of OpenMP's list for nested levels, the first."""
+    text = os.environ.get(name, "").partition(",")[0].strip()
+    return int(text) if text.isdecimal() and int(text) > 0 else None
 
 
 @dataclass(frozen=True)
@@ -61,16 +77,11 @@ def processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def timed(device: torch.device, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The function's answer and its seconds; on a GPU, between two CUDA events."""
-    if device.type != "cuda":
-        started = time.perf_counter()
-        answer = function(*arguments)
-        return answer, time.perf_counter() - started
-    stream = torch.cuda.current_stream(device)
-    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-    start.record(stream)
-    answer = function(*arguments)
-    end.record(stream)
-    end.synchronize()
-    return answer, start.elapsed_time(end) / 1000
+def keep_freed_memory() -> None:
+    """Have glibc keep a batch's freed buffers for the next. For a command, which owns its process.
+
+    By default it hands them back to the system, and mapping them again is a fifth of a fast run.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(parameter, value)

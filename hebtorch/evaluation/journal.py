@@ -1,12 +1,15 @@
 """Per-pair results on disk, appended batch by batch, so that a killed run resumes."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hebtorch.metrics.errors import ERRORS
 from hebtorch.metrics.precision_recall import RECALLS
+from hebtorch.metrics.unaided import UNAIDED_ERRORS
 from hebtorch.support.files import naming_faults
 
 # Part of every journal's name, so that one of another version is never read.
@@ -18,7 +21,7 @@ RECORD = np.dtype(
         ("batch", "<i8"),  # The first case of the batch that it was computed in.
         ("image_pair", "<u8"),
         ("H", "<f8", (3, 3)),
-        *((name, "<f8") for name in ERRORS),
+        *((name, "<f8") for name in (*ERRORS, *UNAIDED_ERRORS)),
         ("seconds", "<f8"),
         ("filter_seconds", "<f8"),
         ("matches", "<i4"),
@@ -34,6 +37,23 @@ RECORD = np.dtype(
     ]
 )
 _SEAL = 0xA55A
+
+
+def blank_records(cases: list[int], batch: dict[str, Any]) -> np.ndarray:
+    """With what is known of a batch on the host, before any method has run."""
+    records = np.zeros(len(cases), RECORD)
+    records["case"], records["batch"] = cases, cases[0]
+    records["image_pair"] = list(map(_image_pair, batch["scene"], batch["image1"], batch["image2"]))
+    lengths = list(map(np.count_nonzero, np.asarray(batch["mask"])))  # Far faster than a sum.
+    records["matches"] = records["scored"] = records["kept"] = lengths
+    records["true_inliers"] = batch["true_counts"]
+    for name in UNAIDED_ERRORS:
+        records[name] = np.nan
+    return records
+
+
+def _image_pair(scene: str, *images: str) -> int:
+    return int.from_bytes(hashlib.sha256(ascii((scene, sorted(images))).encode()).digest()[:8])
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,11 @@ from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.journal import CRASHED, HUNG
 from hebtorch.evaluation.loop import Evaluator
 from hebtorch.evaluation.saved_work import outcome_digest, set_aside, versions
-from hebtorch.metrics.errors import ERRORS
+from hebtorch.metrics.errors import ERRORS, POSE_ERRORS
 from hebtorch.metrics.summary import summarise
+from hebtorch.metrics.unaided import PREFIX
 from hebtorch.ransac.head import CUTS
-from hebtorch.support.files import write_csv, write_json
+from hebtorch.support.files import write_columns, write_json
 from hebtorch.support.formatting import options_text
 
 VERSION = 1
@@ -34,11 +35,18 @@ def figures_of(records: np.ndarray, data: Cases) -> dict[str, Any]:
     """The metrics, times and counts of some records, overall and under ``scenes``."""
     scenes = [data.ids[case][0] for case in records["case"].tolist()]
     figures = summarise(errors_of(records), scenes)
-    names, scene_of = np.unique(np.array(scenes, object), return_inverse=True)
-    for number, name in enumerate(names):
-        figures["scenes"][name] |= _costs(records[scene_of == number])
-    by_scene = figures.pop("scenes")
-    return {**figures, **_costs(records), "scenes": by_scene}
+    unaided = summarise(
+        errors_of(records) | {name: records[PREFIX + name].copy() for name in POSE_ERRORS}, scenes
+    )
+    by_scene, scene_of = figures.pop("scenes"), data.scene_numbers[records["case"]]
+    for number in np.unique(scene_of):
+        name = data.scenes[number].name
+        by_scene[name] |= _unaided(unaided["scenes"][name]) | _costs(records[scene_of == number])
+    return {**figures, **_unaided(unaided), **_costs(records), "scenes": by_scene}
+
+
+def _unaided(figures: dict[str, Any]) -> dict[str, float]:
+    return {PREFIX + name: figures[name] for name in ("pose_maa", "angular_pose_maa")}
 
 
 def _costs(records: np.ndarray) -> dict[str, Any]:
@@ -122,6 +130,7 @@ def _write_pairs(path: Path, data: Cases, records: np.ndarray) -> None:
         "ms": (1000 * records["seconds"]).round(4),
         "filter_ms": (1000 * records["filter_seconds"]).round(4),
         "fault": np.array(["", "crash", "timeout"], object)[records["fault"]],
+        **{name: records[name] for name in (f"{PREFIX}rotation_deg", f"{PREFIX}translation_m")},
     }
-    rows = zip(data.ids, *columns.values(), strict=True)
-    write_csv(path, ["scene", "name", *columns], ([*case, *cells] for case, *cells in rows))
+    table = {"scene": [scene for scene, _ in data.ids], "name": [name for _, name in data.ids]}
+    write_columns(path, table | columns)

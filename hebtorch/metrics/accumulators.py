@@ -56,9 +56,13 @@ class _PairMetric(Metric):
         scenes = {scene: _number(scene) for scene in batch["scene"]}
         cases = zip(batch["scene"], batch["name"], strict=True)
         numbers = [(scenes[scene], _number(scene, name)) for scene, name in cases]
-        self.identities.append(torch.tensor(numbers, dtype=torch.int64, device=self.device).ravel())
+        self.identities.append(self._upload(numbers, torch.int64))
         lines = "".join(json.dumps(scene) + "\n" for scene in scenes).encode()
-        self.scene_names.append(torch.tensor(list(lines), dtype=torch.uint8, device=self.device))
+        self.scene_names.append(self._upload(list(lines), torch.uint8))
+
+    def _upload(self, values: list[Any], dtype: torch.dtype) -> Tensor:
+        # Made on the device outright, it would wait for all the work that is queued there.
+        return torch.tensor(values, dtype=dtype).ravel().to(self.device, non_blocking=True)
 
     def compute(self) -> dict[str, Tensor]:
         """Scalar float64 tensors by name; NaN where the data lacks the truth for a figure."""

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hebtorch.data.batching import over_true_points
 from hebtorch.geometry.decomposition import decompose_homography, line_angle, rotation_angle
 from hebtorch.geometry.mapping import transfer_error
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError
 
-ERRORS = ("reprojection_px", "rotation_deg", "translation_deg", "translation_m", "angular_pose_deg")
+POSE_ERRORS = ("rotation_deg", "translation_deg", "translation_m", "angular_pose_deg")
+ERRORS = ("reprojection_px", *POSE_ERRORS)
 
 
 @torch.no_grad()
@@ -22,7 +24,7 @@ def pair_errors(H: Any, success: Any, batch: Mapping[str, Any]) -> dict[str, Ten
         A (B,) float64 tensor on the batch's device for each of ``reprojection_px``,
         ``rotation_deg``, ``translation_deg``, ``translation_m`` and ``angular_pose_deg``. It is
         infinite for a failure, which includes a singular or non-finite H, and NaN where the case
-        lacks the truth for that error.
+        lacks the truth for that error. Nothing is read from the device.
     """
     matches = batch["matches"]
     H = torch.as_tensor(H, device=matches.device).double()
@@ -47,24 +49,23 @@ def pair_errors(H: Any, success: Any, batch: Mapping[str, Any]) -> dict[str, Ten
 
 def _reprojection_error(H: Tensor, batch: Mapping[str, Any]) -> Tensor:
     """The mean over the validation points of a case that has some, else over its true inliers."""
-    scored = batch["inliers"] & batch["mask"] if "mask" in batch else batch["inliers"]
-    errors = _mean_transfer_error(H, batch["matches"], scored)
+    if "true_points" in batch:
+        errors = over_true_points(lambda rows, points: _mean_transfer_error(H[rows], points), batch)
+    else:
+        scored = batch["inliers"] & batch["mask"] if "mask" in batch else batch["inliers"]
+        errors = _mean_transfer_error(H, batch["matches"][..., columns.POINTS], scored)
     if "validation" not in batch:
         return errors
-    points = batch["validation"]
-    validated = _mean_transfer_error(H, points, points.isfinite().all(-1))
+    validated = _mean_transfer_error(H, batch["validation"])
     return torch.where(validated.isnan(), errors, validated)
 
 
-def _mean_transfer_error(H: Tensor, rows: Tensor, scored: Tensor) -> Tensor:
-    # True inliers are a few per cent of the rows, so they are packed to the front first.
-    cases, places = scored.nonzero(as_tuple=True)
-    counts = scored.sum(-1)
-    slots = torch.arange(len(cases), device=H.device) - (counts.cumsum(0) - counts)[cases]
-    points = H.new_full((len(H), int(counts.max()) if len(H) else 0, 4), torch.nan)
-    points[cases, slots] = rows[cases, places, columns.POINTS].double()
+def _mean_transfer_error(H: Tensor, points: Tensor, scored: Tensor | None = None) -> Tensor:
+    """Over the rows of (B, N, 4) that are finite and ``scored``."""
+    points = points.double()
     errors = transfer_error(H, points[..., columns.POINT1], points[..., columns.POINT2])
-    return torch.where(points.isfinite().all(-1), errors, torch.nan).nanmean(-1)
+    known = points.abs().sum(-1).isfinite()
+    return torch.where(known if scored is None else known & scored, errors, torch.nan).nanmean(-1)
 
 
 def pose_errors(
@@ -72,18 +73,25 @@ def pose_errors(
 ) -> dict[str, Tensor]:
     """The four pose errors of ``pair_errors``, from float64 tensors with one batch dimension."""
     solutions = decompose_homography(H, K1, K2)
+    return pose_errors_among(solutions.R, solutions.t, solutions.valid, pose, K1, K2, scale)
+
+
+def pose_errors_among(
+    R: Tensor, t: Tensor, valid: Tensor, pose: Tensor, K1: Tensor, K2: Tensor, scale: Tensor
+) -> dict[str, Tensor]:
+    """Those of the best of S solutions, (B, S, 3, 3) and (B, S, 3); ``valid`` is (B,)."""
     true_R, true_t = pose[:, None, :, :3], pose[:, None, :, 3]
     baseline = torch.linalg.vector_norm(true_t, dim=-1)
-    rotation = rotation_angle(true_R, solutions.R)
-    direction = line_angle(true_t, solutions.t)
-    stretched = torch.nn.functional.normalize(solutions.t, dim=-1) * baseline[..., None]
+    rotation = rotation_angle(true_R, R)
+    direction = line_angle(true_t, t)
+    stretched = torch.nn.functional.normalize(t, dim=-1) * baseline[..., None]
     metres = scale[:, None] * torch.linalg.vector_norm(stretched - true_t, dim=-1)
     best = (rotation + direction + metres.nan_to_num(0.0)).argmin(-1, keepdim=True)
 
     posed = torch.cat([pose, K1, K2], -1).isfinite().all(-1).all(-1)
 
     def of_best(errors: Tensor, known: Tensor) -> Tensor:
-        chosen = torch.where(solutions.valid, errors.gather(-1, best)[:, 0], torch.inf)
+        chosen = torch.where(valid, errors.gather(-1, best)[:, 0], torch.inf)
         return torch.where(posed & known, chosen, torch.nan)
 
     rotation_deg = of_best(rotation.rad2deg(), posed)

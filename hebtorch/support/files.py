@@ -8,7 +8,7 @@ import math
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -91,10 +91,25 @@ def _without_nan(value: Any) -> Any:
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    _write_rows(path, header, (map(_as_text, row) for row in rows))
+
+
+def write_columns(path: PathLike, columns: Mapping[str, Any]) -> None:
+    """As `write_csv`, and much faster for the columns that are arrays of numbers."""
+    cells = [
+        column.tolist()
+        if hasattr(column, "dtype") and column.dtype.kind in "iuf"
+        else map(_as_text, column)
+        for column in columns.values()
+    ]
+    _write_rows(path, list(columns), zip(*cells, strict=True))
+
+
+def _write_rows(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     with atomic_path(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(_as_text, header))
-        writer.writerows(map(_as_text, row) for row in rows)
+        writer.writerows(rows)
 
 
 def _as_text(cell: Any) -> Any:

@@ -179,10 +179,61 @@ def test_pairs_that_a_file_lacks_are_misses(evaluate, small_root, tmp_path, caps
     assert "holds none of these pairs" in messages
 
 
-def test_two_processes_give_the_same_result_as_one(evaluate, tmp_path):
+def test_the_unaided_pose_is_that_of_relative_pose(evaluate, small_root, tmp_path, capsys):
+    summary = evaluate()
+    batch = hebtorch.collate(list(hebtorch.HEB(small_root, "test")))
+    matches, mask = batch["matches"], batch["mask"]
+    points, cameras = (matches[..., :2], matches[..., 2:4]), (batch["K1"], batch["K2"])
+    pose = hebtorch.relative_pose(hebtorch.estimate(matches, mask), *points, *cameras, mask)
+    R, t = batch["pose"][..., :3], batch["pose"][..., 3]
+    degrees = torch.acos(((pose.R * R).sum((1, 2)) - 1) / 2).rad2deg().numpy()
+    metres = (batch["scale"] * (pose.t * t.norm(dim=1, keepdim=True) - t).norm(dim=1)).numpy()
+    for key, expected in (("unaided_rotation_deg", degrees), ("unaided_translation_m", metres)):
+        found = [float(row[key]) for row in pairs(tmp_path / "out")]
+        assert found == pytest.approx(expected, abs=1e-5)
+    hits = degrees[:, None] <= np.arange(1, 11), metres[:, None] <= np.linspace(0.1, 5, 10)
+    assert summary["unaided_pose_maa"] == pytest.approx(np.mean(hits))
+    assert summary["oracle"]["unaided_pose_maa"] is None
+    assert "Unaided" in capsys.readouterr().out
+
+
+def test_the_helper_thread_changes_no_result(evaluate, monkeypatch):
+    monkeypatch.setattr("hebtorch.evaluation.hardware.available_cores", lambda: 2)
+    flags = "--filter", "my_methods.Ratio", "--batch_size", 5
+    two = evaluate(*flags, "--core_number", 2, out="two")
+    assert (two["threads"], two["outcome"]) == (2, evaluate(*flags)["outcome"])
+
+
+@pytest.mark.parametrize(
+    ("variables", "quota", "threads"),
+    [
+        ({}, "max 100000", 4),
+        ({"OMP_NUM_THREADS": "1"}, "max 100000", 1),
+        ({"OMP_NUM_THREADS": "2,1"}, "max 100000", 2),
+        ({"OMP_NUM_THREADS": ""}, "max 100000", 4),
+        ({"SLURM_CPUS_PER_TASK": "3"}, "max 100000", 3),
+        ({"OMP_NUM_THREADS": "8"}, "150000 100000", 2),
+    ],
+)
+def test_the_default_threads_obey_the_job(
+    small_root, tmp_path, monkeypatch, variables, quota, threads
+):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setattr("hebtorch.evaluation.hardware._CGROUP_QUOTA", tmp_path / "cpu.max")
+    (tmp_path / "cpu.max").write_text(quota)
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert main(["evaluate", "--path", str(small_root), "--out", str(tmp_path)]) == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["threads"] == threads
+
+
+def test_two_processes_give_the_same_result_as_one(evaluate, tmp_path, capfd):
     flags = *OPENCV, "--filter", "my_methods.Ratio", "--batch_size", 5
     assert maas(evaluate(*flags, "--devices", 2, out="two")) == maas(evaluate(*flags))
     assert list((tmp_path / "two" / "work").glob("*.1.records"))
+    assert "arning" not in capfd.readouterr().err
 
 
 @pytest.mark.cuda

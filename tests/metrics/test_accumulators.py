@@ -69,3 +69,18 @@ def test_five_pairs_on_two_ranks_and_on_one_of_two(tmp_path, monkeypatch):
     assert [queue.get(timeout=400) for _ in ranks] == [(expected, expected)] * 2
     for rank in ranks:
         rank.join()
+
+
+def test_an_update_reads_nothing_from_the_device(launches):
+    metric, inputs = HomographyMAA(), estimates([0, 1, 2])
+    with launches() as cost:
+        metric.update(*inputs)
+    assert cost.reads == 0 < cost.count
+
+
+def test_an_update_needs_no_values():
+    H, success, batch = estimates([0, 1, 2])
+    batch = {key: x.to("meta") if torch.is_tensor(x) else x for key, x in batch.items()}
+    metric = HomographyMAA().to("meta")
+    metric.update(H.to("meta"), success.to("meta"), batch)
+    assert metric.errors[-1].shape == (3 * 5,)
