@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
-# The torch that hebtorch is tested with. The README has the line for a V100.
+# The torch that hebtorch is tested with.
 TORCH ?= torch==2.13.0
+# An index whose build of it replaces any that is installed. The README has the one for a V100.
+TORCH_INDEX ?=
+TORCH_BUILD = $(if $(TORCH_INDEX),$(VENV)/.torch-$(notdir $(TORCH_INDEX:/=)))
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint
@@ -18,7 +21,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.torch-%:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q --force-reinstall "$(TORCH)" --index-url $(TORCH_INDEX)
+	rm -f $(VENV)/.torch-*
+	touch $@
+
+$(VENV)/.installed: pyproject.toml $(TORCH_BUILD)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -c "import torch" 2>/dev/null || $(BIN)/pip install -q $(TORCH)
 	$(BIN)/pip install -q -e .

@@ -7,7 +7,10 @@ import torch
 
 from hebtorch.support.errors import InputError
 
-V100_INSTALL = 'pip install "torch<2.15" --index-url https://download.pytorch.org/whl/cu126'
+# Without --force-reinstall, pip is satisfied with the torch that is there.
+V100_INSTALL = (
+    'pip install --force-reinstall "torch<2.15" --index-url https://download.pytorch.org/whl/cu126'
+)
 
 
 def open_device(name: str | torch.device) -> torch.device:

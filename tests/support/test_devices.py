@@ -1,3 +1,7 @@
+import shutil
+import subprocess
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -18,7 +22,7 @@ def one_gpu(monkeypatch):
 
 def test_a_build_without_the_v100_gets_the_install_line(one_gpu):
     one_gpu((7, 0), ["sm_75", "sm_80", "sm_120", "compute_120"])
-    with pytest.raises(InputError, match=r"sm_70.*cu126"):
+    with pytest.raises(InputError, match=r"sm_70.*--force-reinstall.*cu126"):
         open_device("cuda")
 
 
@@ -41,3 +45,17 @@ def test_a_device_that_is_not_there(monkeypatch, name, message):
 
 def test_the_cpu_has_one_name():
     assert str(open_device("cpu:0")) == "cpu"
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+def test_make_replaces_an_installed_torch_only_when_told_to(tmp_path):
+    def planned(*settings):
+        line = ["make", "--dry-run", "-C", Path(__file__).parents[2], "demo", f"VENV={tmp_path}"]
+        return subprocess.run([*line, *settings], capture_output=True, text=True, check=True).stdout
+
+    (tmp_path / ".installed").touch()
+    assert "pip" not in planned()
+    assert '--force-reinstall "torch==' in planned("TORCH_INDEX=wheels/cu126")
+    for stamp in (".torch-cu126", ".installed"):
+        (tmp_path / stamp).touch()
+    assert "pip" not in planned("TORCH_INDEX=wheels/cu126/")
