@@ -11,7 +11,7 @@ import torch
 from targets import run_checks
 
 from hebtorch.features.detection import Detector
-from hebtorch.features.matching import mutual_matches
+from hebtorch.features.mutual import mutual_matches
 from hebtorch.features.photos import read_photo
 
 

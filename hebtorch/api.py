@@ -143,15 +143,16 @@ def _score(
 ) -> Tensor:
     """The filter's scores in evaluation mode, computed where its weights are."""
     from hebtorch.filters import score_batch
+    from hebtorch.filters.familiarity import warn_if_unfamiliar
 
     device, rows = device_of(*network.parameters(), matches), tuple(matches.shape[:-1])
     table = as_tensor(matches, device, torch.float32)
-    table = nn.functional.pad(table, (0, columns.WITH_SNN - table.shape[-1]), value=torch.nan)
     real = table[..., columns.POINTS].isfinite().all(-1)
     if mask is not None:
         real = real & as_tensor(per_match(mask, "mask", matches), device, torch.bool)
     if len(rows) == 1:
         table, real = table[None], real[None]
+    warn_if_unfamiliar(network, table, real)
     no_intrinsics = table.new_full((len(table), 3, 3), torch.nan)
     batch = {
         "matches": table,

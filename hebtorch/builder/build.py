@@ -13,7 +13,7 @@ import torch
 
 from hebtorch import __version__
 from hebtorch.builder import cases, pairs, pictures, plane_file, planes
-from hebtorch.builder.matcher import Matcher
+from hebtorch.builder.matcher import ViewMatcher
 from hebtorch.builder.options import BuildOptions
 from hebtorch.builder.photo_folder import PhotoFolder
 from hebtorch.builder.reconstruction import Reconstruction, read_reconstruction
@@ -23,6 +23,7 @@ from hebtorch.builder.views import View, make_views
 from hebtorch.data.catalogue import SECTIONS, checked_scale
 from hebtorch.data.writer import SceneWriter, check_name, write_scene
 from hebtorch.features.detection import Detector
+from hebtorch.features.matching import Matcher
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, write_json
 from hebtorch.support.locks import LOCK_NAME, own_folder
@@ -73,7 +74,8 @@ def build(
     split = choose(split, SECTIONS, "split")
     metric = Scale(checked_scale(scale, "--scale"))
     photos = PhotoFolder(images)
-    matcher = Matcher(photos, Detector(options.detector, options.max_keypoints, device))
+    detector = Detector(options.detector, options.max_keypoints, device, options.detector_weights)
+    matcher = ViewMatcher(photos, Matcher(options.matcher, detector, options.matcher_weights))
     folder = Path(root).expanduser() / plane_file.FOLDER / name
     with _held(folder):
         if model is None:
@@ -166,7 +168,7 @@ def _choose_pairs(
 
 def _write_cases(
     writer: SceneWriter,
-    matcher: Matcher,
+    matcher: ViewMatcher,
     views: list[View],
     chosen: pairs.Pairs,
     scene: plane_file.PlanarScene,

@@ -10,8 +10,9 @@ from torch import Tensor
 from hebtorch.builder.feature_cache import Entry, FeatureCache, checksum
 from hebtorch.builder.photo_folder import PhotoFolder
 from hebtorch.builder.views import View
-from hebtorch.features.detection import Detector, Features
-from hebtorch.features.matching import match_table, mutual_matches
+from hebtorch.features.detection import Features
+from hebtorch.features.matching import Matcher, match_table
+from hebtorch.support import columns
 from hebtorch.support.fingerprint import content_digest, fingerprint
 
 # Part of every key: raise it when features or matches come out differently.
@@ -26,9 +27,9 @@ class _Detected(NamedTuple):
     key: str
 
 
-class Matcher:
-    def __init__(self, photos: PhotoFolder, detector: Detector) -> None:
-        self._photos, self._detector, self._cache = photos, detector, FeatureCache()
+class ViewMatcher:
+    def __init__(self, photos: PhotoFolder, matcher: Matcher) -> None:
+        self._photos, self._matcher, self._cache = photos, matcher, FeatureCache()
         self._views: dict[str, tuple[View, str]] = {}
         self._detected = lru_cache(_VIEWS_IN_MEMORY)(self._detect)
 
@@ -40,29 +41,48 @@ class Matcher:
     def add(self, view: View) -> None:
         """Detect a view's features, unless they are cached."""
         content = content_digest(self._photos.path(view.photo))
-        parts = content, view.photo.camera.size, view.framing, self._detector.identity
+        parts = content, view.photo.camera.size, view.framing, self._matcher.detector.identity
         self._views[view.name] = view, fingerprint(_CACHE_VERSION, *parts)
-        self._detected(view.name)
+        if not self._matcher.is_detector_free:
+            self._detected(view.name)
 
     def match(self, first: View, second: View) -> Tensor:
-        """The mutual matches of two added views, undistorted: (N, 9) float32, HEB's columns."""
+        """The matches of two added views, undistorted: (N, 9) float32, HEB's columns."""
+        by = self._match_pixels if self._matcher.is_detector_free else self._match_features
+        table = by(first, second)
+        return table[table[:, columns.POINTS].isfinite().all(1)]
+
+    def _match_features(self, first: View, second: View) -> Tensor:
         one, other = self._detected(first.name), self._detected(second.name)
 
         def compute() -> Entry:
-            device = self._detector.device
-            descriptors = (side.features.descriptors.to(device) for side in (one, other))
-            indices, ratios = mutual_matches(*descriptors)
-            return {"indices": indices.int().cpu(), "ratios": ratios.cpu()}
+            sizes = first.framing.size, second.framing.size
+            indices, ratios = self._matcher.pair(one.features, other.features, *sizes)
+            return {"indices": indices.int(), "ratios": ratios}
 
-        found = self._cache.get(fingerprint(one.key, other.key), compute)
-        table = match_table(one.undistorted, other.undistorted, found["indices"], found["ratios"])
-        return table[table.isfinite().all(1)]
+        found = self._cache.get(fingerprint(one.key, other.key, self._matcher.identity), compute)
+        return match_table(one.undistorted, other.undistorted, found["indices"], found["ratios"])
+
+    def _match_pixels(self, *views: View) -> Tensor:
+        def compute() -> Entry:
+            return {"matches": self._matcher(*map(self._pixels, views))}
+
+        key = fingerprint(*(self._views[view.name][1] for view in views), self._matcher.identity)
+        table = self._cache.get(key, compute)["matches"]
+        for view, place in zip(views, (columns.POINT1, columns.POINT2), strict=True):
+            table[:, place] = torch.from_numpy(
+                view.undistort_pixels(table[:, place].double().numpy())
+            )
+        return table
+
+    def _pixels(self, view: View) -> np.ndarray:
+        return view.framing.apply(self._photos.read(view.photo))
 
     def _detect(self, name: str) -> _Detected:
         view, key = self._views[name]
 
         def compute() -> Entry:
-            found = self._detector(view.framing.apply(self._photos.read(view.photo)))
+            found = self._matcher.detector(self._pixels(view))
             return {"keypoints": found.keypoints, "descriptors": found.descriptors.half()}
 
         entry = self._cache.get(key, compute)

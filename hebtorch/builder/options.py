@@ -22,6 +22,9 @@ class BuildOptions:
     min_size: float = 0.5
     tone: float = 1.0
     seed: int = 0
+    matcher: str = "mutual"
+    detector_weights: str | None = None
+    matcher_weights: str | None = None
 
     def __post_init__(self) -> None:
         ranges = {

@@ -77,8 +77,8 @@ class View:
 
     def undistort(self, keypoints: np.ndarray) -> np.ndarray:
         """(N, 4) x, y, angle and size as the pinhole camera ``K`` would see them, or NaN."""
-        centres = self._undistort_pixels(keypoints[:, :2])
-        steps = [self._undistort_pixels(keypoints[:, :2] + step) - centres for step in np.eye(2)]
+        centres = self.undistort_pixels(keypoints[:, :2])
+        steps = [self.undistort_pixels(keypoints[:, :2] + step) - centres for step in np.eye(2)]
         across, down = steps
         radians = np.radians(keypoints[:, 2:3])
         x, y = (across * np.cos(radians) + down * np.sin(radians)).T
@@ -86,7 +86,7 @@ class View:
         angles = np.degrees(np.arctan2(y, x)).astype(np.float32) % 360
         return np.column_stack([centres, angles % 360, keypoints[:, 3] * zoom])
 
-    def _undistort_pixels(self, pixels: np.ndarray) -> np.ndarray:
+    def undistort_pixels(self, pixels: np.ndarray) -> np.ndarray:
         matrix = self.framing.matrix
         in_photo = (pixels - matrix[:2, 2]) / matrix.diagonal()[:2]
         return self.photo.camera.rays(in_photo) @ self.K[:2].T

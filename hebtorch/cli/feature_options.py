@@ -9,8 +9,17 @@ def add_feature_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--detector",
         default=BuildOptions.detector,
-        help="%(default)s (default), or a class path: kornia.feature.SIFTFeatureScaleSpace",
+        help="%(default)s (default), aliked, or a class path: kornia.feature.SIFTFeatureScaleSpace",
     )
+    parser.add_argument(
+        "--matcher",
+        default=BuildOptions.matcher,
+        help="%(default)s (default), lightglue, or a class path: kornia.feature.LoFTR",
+    )
+    for part in ("detector", "matcher"):
+        parser.add_argument(
+            f"--{part}_weights", metavar="FILE", help="(default: kornia's download)"
+        )
     parser.add_argument(
         "--max_keypoints",
         type=int,

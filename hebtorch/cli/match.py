@@ -45,7 +45,13 @@ def run(args: argparse.Namespace) -> None:
 
     device = open_device(args.device)
     matches = match_photos(
-        *paths, detector=args.detector, max_keypoints=args.max_keypoints, device=device
+        *paths,
+        detector=args.detector,
+        max_keypoints=args.max_keypoints,
+        device=device,
+        matcher=args.matcher,
+        detector_weights=args.detector_weights,
+        matcher_weights=args.matcher_weights,
     )
     report = _report_planes if args.planes else _report_homography
     figure, found = report(matches.to(device), paths, args)

@@ -8,6 +8,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import torch
 import yaml
 from numpy.typing import ArrayLike
 
@@ -27,11 +28,22 @@ from hebtorch.data.scene_file import (
     VERSION_ATTRIBUTE,
     split_pair_name,
 )
+from hebtorch.geometry.mapping import transfer_error
 from hebtorch.support import columns
+from hebtorch.support.confidence import as_ratios
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, read_yaml, write_text
 from hebtorch.support.limits import MAX_MATCHES
 from hebtorch.support.locks import updating
+
+# The official scripts divide by the sizes, and keep the ratios below a threshold.
+_UNKNOWN = {
+    columns.ANGLE1: 0,
+    columns.ANGLE2: 0,
+    columns.SIZE1: 1,
+    columns.SIZE2: 1,
+    columns.SNN: 0,
+}
 
 
 class SceneWriter:
@@ -67,23 +79,33 @@ class SceneWriter:
         image2: str,
         plane: int,
         matches: ArrayLike,
-        inliers: ArrayLike,
+        inliers: ArrayLike | None,
         pose: ArrayLike,
         H: ArrayLike | None = None,
+        *,
+        confidences: ArrayLike | None = None,
+        threshold: float = 2.0,
     ) -> str:
-        """Add (N, 9) matches of two added images, with (N,) flags. Returns the case's name."""
+        """Add the matches of two added images. Returns the case's name.
+
+        Args:
+            matches: (N, 4), (N, 8) or (N, 9), in HEB's columns. A column that is missing or all
+                NaN is stored as a constant, which the official scripts read and we take as unknown.
+            inliers: (N) flags; None flags the matches within ``threshold`` pixels of ``H``.
+            confidences: (N), higher is better. 1 − confidence is stored as the SNN ratio.
+        """
         name = f"{image1}_{image2}_{int(plane)}"
         if name in self._cases:
             raise InputError(f"The case {name} was added before. Number each plane once.")
         if not self._images.issuperset((image1, image2)):
             raise InputError(f"The case {name} names an unknown image. Call add_image first.")
-        flags = np.asarray(inliers, bool).ravel()
-        if len(flags) > MAX_MATCHES:
-            raise InputError(f"{name} has over {MAX_MATCHES:,} matches, the limit. Keep fewer.")
-        rows = _shaped(matches, (len(flags), columns.WITH_SNN), f"matches of {name}")
+        rows = _nine_columns(matches, confidences, name)
         matrices = {"pose": _shaped(pose, (3, 4), f"pose of {name}")}
         if H is not None:
             matrices["hom"] = _shaped(H, (3, 3), f"H of {name}")
+        if inliers is None:
+            inliers = _within(matrices.get("hom"), rows, threshold, name)
+        flags = _shaped(np.asarray(inliers, bool).ravel(), (len(rows),), f"inliers of {name}")
         storage = self._storage if len(rows) else {}
         self._file.create_dataset(f"corr_{name}", data=np.column_stack([rows, flags]), **storage)
         for kind, matrix in matrices.items():
@@ -177,6 +199,35 @@ def check_name(name: str, what: str) -> None:
         raise InputError(
             f"{name!r} cannot name a {what}. Use no slashes, and no leading dot or outer spaces."
         )
+
+
+def _nine_columns(matches: ArrayLike, confidences: ArrayLike | None, name: str) -> np.ndarray:
+    given = np.asarray(matches, np.float64)
+    widths = columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN
+    if given.ndim != 2 or given.shape[1] not in widths:
+        raise InputError(
+            f"The matches of {name} has shape {given.shape}. Give (N, 4), (N, 8) or (N, 9)."
+        )
+    if len(given) > MAX_MATCHES:
+        raise InputError(f"{name} has over {MAX_MATCHES:,} matches, the limit. Keep fewer.")
+    rows = np.full((len(given), columns.WITH_SNN), math.nan)
+    rows[:, : given.shape[1]] = given
+    if confidences is not None:
+        if not np.isnan(rows[:, columns.SNN]).all():
+            raise InputError(f"{name} has both SNN ratios and confidences. Give only one of them.")
+        values = _shaped(np.ravel(confidences), (len(rows),), f"confidences of {name}")
+        rows[:, columns.SNN] = as_ratios(values)
+    for column, constant in _UNKNOWN.items():
+        if np.isnan(rows[:, column]).all():
+            rows[:, column] = constant
+    return rows
+
+
+def _within(H: np.ndarray | None, rows: np.ndarray, threshold: float, name: str) -> np.ndarray:
+    if H is None or not threshold > 0:
+        raise InputError(f"{name} has no inliers. Give them, or H and a positive threshold.")
+    points = torch.from_numpy(rows[:, columns.POINTS]).split(2, 1)
+    return (transfer_error(torch.tensor(H), *points) <= threshold).numpy()
 
 
 def _shaped(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:

@@ -34,6 +34,7 @@ from hebtorch.evaluation.runner import (
     rows_of,
 )
 from hebtorch.evaluation.transfers import Download, uploaded
+from hebtorch.filters.familiarity import warn_if_unfamiliar
 from hebtorch.filters.interface import score_batch
 from hebtorch.support.progress import progress
 
@@ -125,6 +126,9 @@ class Work:
             if self.filtering:
                 score = functools.partial(score_batch, self.filtering.network.to(device))
                 scorer = Stopwatch(score, device, threads)
+                if not rank:
+                    sample = self.data[0]["matches"][None]
+                    warn_if_unfamiliar(self.filtering.network, sample, sample[..., 0].isfinite())
             for loaded in uploaded(self._batches(on_gpu), device):
                 answered = self._answer(loaded, scorer, runners, rank, helper)
                 if on_gpu:

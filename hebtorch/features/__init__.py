@@ -1,4 +1,4 @@
-"""Photos to keypoints and mutual matches."""
+"""Photos to keypoints and matches."""
 
 from hebtorch.features.matching import match_photos
 

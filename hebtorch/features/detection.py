@@ -1,7 +1,6 @@
-"""Keypoints and descriptors: RootSIFT, or any detector with kornia's interface."""
+"""Keypoints and descriptors: RootSIFT, ALIKED, or any detector with kornia's interface."""
 
 import functools
-import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeGuard
 
@@ -9,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.features.networks import module_digest
+from hebtorch.features.networks import MAX_NETWORK_PIXELS, create_plug_in, module_digest
 from hebtorch.features.photos import resizing_map, shrink_to
-from hebtorch.support.errors import InputError, import_class, suggestion
+from hebtorch.support.errors import InputError, suggestion
+from hebtorch.support.files import PathLike
 from hebtorch.support.fingerprint import fingerprint, library_stamp
 from hebtorch.support.limits import MAX_MATCHES
 
-ROOTSIFT = "rootsift"
+ROOTSIFT, ALIKED = "rootsift", "aliked"
 MAX_KEYPOINTS = 8000
 # SIFT's pyramid takes about 240 bytes a pixel, so larger photos are scaled down for detection.
 _MAX_PIXELS = 6_000_000
@@ -32,6 +32,7 @@ class Features(NamedTuple):
 
     Attributes:
         keypoints: (N, 4): x, y, angle and size, in pixels and degrees by OpenCV's conventions.
+            The last two are NaN for a detector that has none.
         descriptors: (N, D), compared by Euclidean distance.
     """
 
@@ -42,8 +43,9 @@ class Features(NamedTuple):
 class Detector:
     """Finds at most ``max_keypoints`` features in a grey (H, W) uint8 photo.
 
-    ``name`` is ``rootsift``, or the class path of a module with the interface of kornia's
-    ``LocalFeature``, which runs on ``device`` and is given ``num_features`` if it takes that.
+    ``name`` is ``rootsift``, ``aliked``, or the class path of a module with the interface of
+    kornia's ``LocalFeature``, which is given ``num_features`` if it takes that. A module runs on
+    ``device``, with the state in the file ``weights``.
     """
 
     def __init__(
@@ -51,13 +53,14 @@ class Detector:
         name: str = ROOTSIFT,
         max_keypoints: int = MAX_KEYPOINTS,
         device: torch.device | str = "cpu",
+        weights: PathLike | None = None,
     ) -> None:
         if not 1 <= max_keypoints <= MAX_MATCHES:
             raise InputError(f"max_keypoints is {max_keypoints}. Give 1 to {MAX_MATCHES:,}.")
-        self.name = ROOTSIFT if name.casefold() == ROOTSIFT else name
+        self.name = name.casefold() if name.casefold() in (ROOTSIFT, ALIKED) else name
         self.max_keypoints = max_keypoints
         self.device = torch.device(device)
-        self._module = None if self.name == ROOTSIFT else self._create_module()
+        self._module = self._create_module(weights)
 
     @functools.cached_property
     def identity(self) -> str:
@@ -68,7 +71,7 @@ class Detector:
 
     def __call__(self, photo: np.ndarray) -> Features:
         height, width = photo.shape
-        photo = shrink_to(photo, _MAX_PIXELS)
+        photo = shrink_to(photo, MAX_NETWORK_PIXELS if self.name == ALIKED else _MAX_PIXELS)
         size = photo.shape[1], photo.shape[0]
         if self._module is None:
             keypoints, responses, descriptors = _root_sift(photo, self.max_keypoints)
@@ -80,22 +83,22 @@ class Detector:
         strongest = responses.argsort(descending=True, stable=True)[: self.max_keypoints]
         return Features(keypoints[strongest], descriptors[strongest])
 
-    def _create_module(self) -> Callable[[Tensor], object]:
+    def _create_module(self, weights: PathLike | None) -> Callable[[Tensor], object] | None:
+        if self.name == ROOTSIFT:
+            if weights is not None:
+                raise InputError("RootSIFT has no weights. Name the detector that they are for.")
+            return None
+        if self.name == ALIKED:
+            from hebtorch.features.aliked import Aliked
+
+            return Aliked(self.max_keypoints, weights).to(self.device).eval()
         if "." not in self.name.replace(":", "."):
             raise InputError(
-                f"Unknown detector {self.name!r}.{suggestion(self.name, [ROOTSIFT])} Give "
-                f"{ROOTSIFT}, or a class path such as kornia.feature.SIFTFeatureScaleSpace."
+                f"Unknown detector {self.name!r}.{suggestion(self.name, [ROOTSIFT, ALIKED])} Give "
+                f"{ROOTSIFT}, {ALIKED}, or a class path like kornia.feature.SIFTFeatureScaleSpace."
             )
-        create = import_class(self.name, "detector")
-        try:
-            counted = "num_features" in inspect.signature(create).parameters
-            module = create(num_features=self.max_keypoints) if counted else create()
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"Cannot create the detector {self.name} ({error}). "
-                "Name a class that needs no argument but num_features; a subclass can set others."
-            ) from error
-        return module.to(self.device).eval() if isinstance(module, torch.nn.Module) else module
+        count = self.max_keypoints
+        return create_plug_in(self.name, "detector", weights, self.device, num_features=count)
 
     @torch.no_grad()
     def _run_module(
@@ -108,12 +111,21 @@ class Detector:
         if not _is_kornia_output(output):
             raise InputError(f"{self.name} returned something else. {_INTERFACE}")
         frames, responses, descriptors = (part[0].float().cpu() for part in output)
-        radii = torch.linalg.det(frames[:, :, :2]).abs().sqrt()
+        radii = (frames[:, 0, 0] * frames[:, 1, 1] - frames[:, 0, 1] * frames[:, 1, 0]).abs().sqrt()
         angles = torch.atan2(frames[:, 1, 0], frames[:, 0, 0]).rad2deg() % 360
         keypoints = torch.column_stack([frames[:, :, 2], angles, radii * _SIZE_PER_RADIUS])
         # kornia pads with zero frames.
-        real = (radii > 0) & keypoints.isfinite().all(1) & descriptors.isfinite().all(1)
+        real = (radii != 0) & keypoints[:, :2].isfinite().all(1) & descriptors.isfinite().all(1)
         return keypoints[real], responses[real], descriptors[real]
+
+
+def frames_of(keypoints: Tensor) -> Tensor:
+    """kornia's (N, 2, 3) frames of (N, 4) keypoints; upright unit ones where there is no shape."""
+    angles = keypoints[:, 2].nan_to_num(0.0).deg2rad()
+    radii = (keypoints[:, 3] / _SIZE_PER_RADIUS).nan_to_num(1.0)
+    along, across = radii * angles.cos(), radii * angles.sin()
+    x, y = keypoints[:, :2].unbind(1)
+    return torch.stack([along, -across, x, across, along, y], 1).unflatten(1, (2, 3))
 
 
 def _is_kornia_output(output: object) -> TypeGuard[Sequence[Tensor]]:

@@ -1,80 +1,166 @@
-"""Mutual nearest neighbours with their SNN ratio, in bounded memory on any device.
+"""From two photos to a table of matches, by any detector and matcher."""
 
-kornia's matchers hold the whole distance matrix, and none gives mutual matches with the one-way
-ratio. Here most of the time is one matrix product, which serves both directions.
-"""
+import functools
+import inspect
+from collections.abc import Callable
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from torch import Tensor, nn
 
-from hebtorch.features.detection import MAX_KEYPOINTS, ROOTSIFT, Detector
-from hebtorch.features.photos import read_photo
-from hebtorch.geometry.precision import full_precision
+from hebtorch.features.detection import (
+    MAX_KEYPOINTS,
+    ROOTSIFT,
+    Detector,
+    Features,
+    frames_of,
+)
+from hebtorch.features.mutual import mutual_matches
+from hebtorch.features.networks import MAX_NETWORK_PIXELS, create_plug_in, module_digest
+from hebtorch.features.photos import read_photo, resizing_map, shrink_to
+from hebtorch.support import columns
+from hebtorch.support.confidence import as_ratios
+from hebtorch.support.errors import InputError, suggestion
 from hebtorch.support.files import PathLike
+from hebtorch.support.fingerprint import fingerprint
+from hebtorch.support.limits import MAX_MATCHES
 
-# Distances held at once: 8 MB stay in a CPU's cache, and 256 MB keep a GPU busy.
-_CPU_BLOCK, _GPU_BLOCK = 2**21, 2**26
-_GROUP = 64
+MUTUAL, LIGHTGLUE = "mutual", "lightglue"
+# Detector-free matchers work on a grid of this many pixels, and misplace points if it does not fit.
+_STRIDE = 8
+_INTERFACE = (
+    "A matcher takes two (N, D) sets of descriptors, and optionally their frames, and returns "
+    "confidences (M) and indices (M, 2). One without a detector takes a dictionary of image0 and "
+    "image1, and returns keypoints0, keypoints1 and confidence, as kornia.feature.LoFTR does."
+)
 
 
-def _two_largest(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's largest value (R,), and the columns (R, 2) of its two largest.
+class Matcher:
+    """``name`` is ``mutual``, ``lightglue`` or a class path; it runs on the detector's device.
 
-    On a CPU ``amax`` is over ten times as fast as ``topk``, so it narrows the search to two groups.
+    A confidence comes back as a ratio, 1 − confidence, so that lower is always better.
     """
-    groups = values.unflatten(1, (-1, _GROUP))
-    best_groups = groups.amax(2).topk(2).indices
-    finalists = groups.gather(1, best_groups[..., None].expand(-1, -1, _GROUP)).flatten(1)
-    largest, places = finalists.topk(2)
-    return largest[:, 0], best_groups.gather(1, places // _GROUP) * _GROUP + places % _GROUP
+
+    def __init__(self, name: str, detector: Detector, weights: PathLike | None = None) -> None:
+        self.name = name.casefold() if name.casefold() in (MUTUAL, LIGHTGLUE) else name
+        self.detector = detector
+        self._module = self._create_module(weights)
+        self._arguments = _argument_count(self._module) if self._module else 2
+
+    @property
+    def is_detector_free(self) -> bool:
+        return self._arguments == 1
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """Changes with the matcher's code and weights."""
+        return fingerprint(self.name, self._module and module_digest(self._module))
+
+    def __call__(self, photo1: np.ndarray, photo2: np.ndarray) -> Tensor:
+        """The (N, 9) float32 matches of two grey (H, W) uint8 photos, on the CPU."""
+        if self.is_detector_free:
+            return self._match_pixels(photo1, photo2)
+        first, second = self.detector(photo1), self.detector(photo2)
+        found = self.pair(first, second, photo1.shape[::-1], photo2.shape[::-1])
+        return match_table(first.keypoints, second.keypoints, *found)
+
+    def pair(
+        self, first: Features, second: Features, size1: tuple[int, ...], size2: tuple[int, ...]
+    ) -> tuple[Tensor, Tensor]:
+        """Indices (M, 2) and ratios (M), on the CPU, for photos of these (width, height)."""
+        device, counts = self.detector.device, (len(first.keypoints), len(second.keypoints))
+        descriptors = [side.descriptors.to(device, torch.float32) for side in (first, second)]
+        if self._module is None or not min(counts):
+            indices, ratios = mutual_matches(*descriptors)
+            return indices.cpu(), ratios.cpu()
+        frames = [frames_of(side.keypoints)[None].to(device) for side in (first, second)]
+        output = self._run(*[*descriptors, *frames, size1[::-1], size2[::-1]][: self._arguments])
+        match output:
+            case (Tensor() as values, Tensor() as indices) if (
+                indices.shape == (values.numel(), 2)
+                and not (indices.is_floating_point() and len(indices))
+                and ((indices >= 0) & (indices < indices.new_tensor(counts))).all()
+            ):
+                # kornia's classic matchers give a distance or a ratio.
+                is_distance = _is_classic_kornia(self._module)
+                return indices.long().cpu(), self._ratios(1 - values if is_distance else values)
+        raise InputError(f"{self.name} returned something else. {_INTERFACE}")
+
+    def _match_pixels(self, *photos: np.ndarray) -> Tensor:
+        small = [shrink_to(photo, MAX_NETWORK_PIXELS) for photo in photos]
+        images = {}
+        for side, photo in enumerate(small):
+            padded = np.pad(photo, [(0, -length % _STRIDE) for length in photo.shape], "edge")
+            images[f"image{side}"] = torch.tensor(padded).to(self.detector.device)[None, None] / 255
+        match self._run(images):
+            case {
+                "keypoints0": Tensor() as first,
+                "keypoints1": Tensor() as second,
+                "confidence": Tensor() as confidences,
+            } if first.shape == second.shape == (confidences.numel(), 2):
+                table = torch.full((len(first), columns.WITH_SNN), torch.nan)
+                table[:, columns.SNN] = self._ratios(confidences)
+                places = columns.POINT1, columns.POINT2
+                for place, points, photo, seen in zip(
+                    places, (first, second), photos, small, strict=True
+                ):
+                    back = torch.from_numpy(resizing_map(seen.shape[::-1], photo.shape[::-1]))
+                    table[:, place] = points.cpu() * back.diagonal()[:2] + back[:2, 2]
+                return table
+        raise InputError(f"{self.name} returned something else. {_INTERFACE}")
+
+    @torch.no_grad()
+    def _run(self, *arguments: object) -> object:
+        assert self._module is not None
+        try:
+            return self._module(*arguments)
+        except TypeError as error:
+            raise InputError(f"Cannot run {self.name} ({error}). {_INTERFACE}") from error
+
+    def _ratios(self, confidences: Tensor) -> Tensor:
+        if confidences.numel() > MAX_MATCHES:
+            raise InputError(f"{self.name} gave over {MAX_MATCHES:,} matches. Make it keep fewer.")
+        return torch.from_numpy(as_ratios(confidences.flatten().float().numpy(force=True))).float()
+
+    def _create_module(self, weights: PathLike | None) -> Callable[..., object] | None:
+        if self.name == MUTUAL:
+            if weights is not None:
+                raise InputError(
+                    "The mutual matcher has no weights. Name the matcher they are for."
+                )
+            return None
+        if self.name == LIGHTGLUE:
+            from hebtorch.features.lightglue import LightGlue
+
+            return LightGlue(self.detector.name, weights).to(self.detector.device).eval()
+        if "." not in self.name.replace(":", "."):
+            raise InputError(
+                f"Unknown matcher {self.name!r}.{suggestion(self.name, [MUTUAL, LIGHTGLUE])} "
+                f"Give {MUTUAL}, {LIGHTGLUE}, or a class path such as kornia.feature.LoFTR."
+            )
+        return create_plug_in(self.name, "matcher", weights, self.detector.device)
 
 
-@full_precision
-@torch.no_grad()
-def mutual_matches(descriptors1: Tensor, descriptors2: Tensor) -> tuple[Tensor, Tensor]:
-    """Match finite (N₁, D) and (N₂, D) float descriptors by Euclidean distance, on their device.
+def _argument_count(module: Callable[..., object]) -> int:
+    """How many to pass of: the descriptors, their frames, the photos' (height, width)."""
+    call = module.forward if isinstance(module, nn.Module) else module
+    parameters = inspect.signature(call).parameters
+    if "hw1" in parameters:
+        return 6
+    return sum(
+        p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters.values()
+    )
 
-    Returns:
-        Indices (M, 2), rising in the first column, each used once; and the SNN ratio (M,): the
-        distance to the nearest descriptor of image 2 over that to the second nearest, or one
-        where there is no second or both are zero.
-    """
-    count1, count2, device = len(descriptors1), len(descriptors2), descriptors1.device
-    if not count1 or not count2:
-        return torch.zeros(0, 2, dtype=torch.long, device=device), descriptors1.new_zeros(0)
-    # Two more dimensions make the product of a row and a column −‖a − b‖²/2.
-    rows = pad(descriptors1, (0, 2), value=1.0)
-    rows[:, -2] = -descriptors1.square().sum(1) / 2
-    width = max(2, -(-count2 // _GROUP)) * _GROUP
-    columns = pad(descriptors2, (0, 2, 0, width - count2))
-    columns[:, -2], columns[:, -1] = 1.0, torch.finfo(columns.dtype).min / 2
-    columns[:count2, -1] = -descriptors2.square().sum(1) / 2
 
-    step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // width)
-    buffer = rows.new_empty(min(step, count1), width)
-    column_best = rows.new_full((width,), -torch.inf)
-    found = []
-    for block in rows.split(step):
-        closeness = torch.mm(block, columns.T, out=buffer[: len(block)])
-        column_best = torch.maximum(column_best, closeness.amax(0))
-        found.append(_two_largest(closeness))
-    row_best, neighbours = (torch.cat(parts) for parts in zip(*found, strict=True))
+def _is_classic_kornia(module: object) -> bool:
+    from kornia import feature
 
-    # Of several rows equally near to a column, the first has it.
-    nearest, order = neighbours[:, 0], torch.arange(count1, device=device)
-    claims = torch.where(row_best == column_best[nearest], order, count1)
-    owners = order.new_full((width,), count1).scatter_reduce(0, nearest, claims, "amin")
-    first = order[owners[nearest] == order]
-    # The product loses small distances to cancellation, so the ratio's two are taken afresh.
-    two = descriptors2[neighbours[first].clamp(max=count2 - 1)]
-    distances = torch.linalg.vector_norm(two - descriptors1[first, None], dim=2)
-    ratios = (distances[:, 0] / distances[:, 1]).nan_to_num(1.0).clamp(max=1.0)
-    return torch.stack([first, nearest[first]], 1), ratios
+    classic = feature.DescriptorMatcher, feature.GeometryAwareDescriptorMatcher
+    return isinstance(module, classic) and not isinstance(module, feature.LightGlueMatcher)
 
 
 def match_table(keypoints1: Tensor, keypoints2: Tensor, indices: Tensor, ratios: Tensor) -> Tensor:
-    """(M, 9) in HEB's columns, from (N, 4) keypoints and the result of ``mutual_matches``."""
+    """(M, 9) in HEB's columns, from (N, 4) keypoints and the result of ``Matcher.pair``."""
     first, second = keypoints1[indices[:, 0]], keypoints2[indices[:, 1]]
     shapes = torch.stack([first[:, 2:], second[:, 2:]], 2).flatten(1)
     return torch.column_stack([first[:, :2], second[:, :2], shapes, ratios.to(first.dtype)])
@@ -87,14 +173,22 @@ def match_photos(
     detector: str = ROOTSIFT,
     max_keypoints: int = MAX_KEYPOINTS,
     device: torch.device | str = "cpu",
+    matcher: str = MUTUAL,
+    detector_weights: PathLike | None = None,
+    matcher_weights: PathLike | None = None,
 ) -> Tensor:
-    """The mutual matches of two photo files, unfiltered: (N, 9) float32 on the CPU; N may be zero.
+    """The matches of two photo files, unfiltered: (N, 9) float32 on the CPU; N may be zero.
 
     The columns are HEB's: x1, y1, x2, y2, angle1, angle2, size1, size2 and the SNN ratio, in pixels
-    of the photos after their EXIF rotation. ``detector`` is ``rootsift`` or the class path of one
-    with the interface of kornia's ``LocalFeature``.
+    of the photos after their EXIF rotation. Angles and sizes are NaN where there are none, and a
+    matcher other than ``mutual`` gives 1 − confidence in place of the ratio.
+
+    Args:
+        detector: ``rootsift``, ``aliked``, or the class path of one like kornia's ``LocalFeature``.
+        matcher: ``mutual``, ``lightglue``, or a class path; one like kornia's ``LoFTR`` needs no
+            detector.
+        detector_weights, matcher_weights: Files, in place of kornia's downloads.
     """
-    detect = Detector(detector, max_keypoints, device)
-    first, second = map(detect, [read_photo(photo1), read_photo(photo2)])
-    indices, ratios = mutual_matches(first.descriptors.to(device), second.descriptors.to(device))
-    return match_table(first.keypoints, second.keypoints, indices.cpu(), ratios.cpu())
+    photos = read_photo(photo1), read_photo(photo2)
+    detect = Detector(detector, max_keypoints, device, detector_weights)
+    return Matcher(matcher, detect, matcher_weights)(*photos)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from hebtorch.filters.inputs import column, keypoint_sizes
-from hebtorch.filters.interface import Head
+from hebtorch.filters.inputs import keypoint_sizes
+from hebtorch.filters.interface import Head, usable_rows
 from hebtorch.support import columns
 
 
@@ -14,7 +14,8 @@ class SNN(nn.Module):
     head = Head(score_threshold=0.2)
 
     def forward(self, matches: Tensor, mask: Tensor, size1: Tensor, size2: Tensor) -> Tensor:
-        return 1 - column(matches, columns.SNN)
+        matches, _ = usable_rows(matches, mask)
+        return 1 - matches[..., columns.SNN]
 
 
 class AdaLAM(nn.Module):
@@ -26,7 +27,8 @@ class AdaLAM(nn.Module):
     head = Head(score_threshold=1.0)
 
     def forward(self, matches: Tensor, mask: Tensor, size1: Tensor, size2: Tensor) -> Tensor:
-        scores = (1 - column(matches, columns.SNN)).clamp(0, 0.999)
+        matches, mask = usable_rows(matches, mask)
+        scores = (1 - matches[..., columns.SNN]).clamp(0, 0.999)
         for pair, real in enumerate(mask):
             rows = real.nonzero()[:, 0]
             accepted = _accepted(matches[pair, rows].float(), size1[pair], size2[pair])

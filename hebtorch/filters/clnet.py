@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, linear, logsigmoid, pad
 
 from hebtorch.filters.fits import fit_residuals
-from hebtorch.filters.inputs import Inputs, Network, column, keypoint_sizes, turn_in_degrees
+from hebtorch.filters.inputs import Inputs, Network, keypoint_sizes, turn_in_degrees
 from hebtorch.filters.interface import FilterOutput, Head
 from hebtorch.filters.layers import (
     WIDTH,
@@ -172,7 +172,7 @@ class CLNet(Network):
     def side_channels(self, matches: Tensor) -> list[Tensor]:
         if self.pruning:
             return []
-        ratio, (diameter1, diameter2) = column(matches, columns.SNN), keypoint_sizes(matches)
+        ratio, (diameter1, diameter2) = matches[..., columns.SNN], keypoint_sizes(matches)
         return [ratio, diameter2 / diameter1, (turn_in_degrees(matches) % 180).deg2rad()]
 
     def score(self, inputs: Inputs) -> FilterOutput:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import leaky_relu_
 
 from hebtorch.filters.fits import eight_point, epipolar_terms
-from hebtorch.filters.inputs import Inputs, Network, column, keypoint_sizes, turn_in_degrees
+from hebtorch.filters.inputs import Inputs, Network, keypoint_sizes, turn_in_degrees
 from hebtorch.filters.interface import FilterOutput, Head
 from hebtorch.filters.layers import Entry, Rows, masked_log_softmax, normalise_
 from hebtorch.geometry import transfer_error
@@ -105,7 +105,7 @@ class DFE(Network):
         self.later = Weigher(6 + side, self.extra_width)
 
     def side_channels(self, matches: Tensor) -> list[Tensor]:
-        ratio, (diameter1, diameter2) = column(matches, columns.SNN), keypoint_sizes(matches)
+        ratio, (diameter1, diameter2) = matches[..., columns.SNN], keypoint_sizes(matches)
         channels = [ratio, (diameter2 - diameter1).abs(), turn_in_degrees(matches).abs(), ratio]
         return [
             each / each.amax(-1, keepdim=True).clamp(min=1e-9) for each in channels[: self.side]

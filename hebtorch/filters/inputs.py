@@ -152,37 +152,27 @@ def _for_all_rows(
     )
 
 
-def column(matches: Tensor, index: int) -> Tensor:
-    """One (B, N) column, or an error that says what the matches lack."""
-    if matches.shape[-1] <= index:
-        raise InputError(
-            f"This filter reads column {index + 1}, but the matches have {matches.shape[-1]}. "
-            "Give x1, y1, x2, y2, angle1, angle2, size1, size2 and the SNN ratio."
-        )
-    return matches[..., index]
-
-
 def keypoint_sizes(matches: Tensor) -> tuple[Tensor, Tensor]:
     """The (B, N) diameters in both images, kept positive so that ratios and logarithms exist."""
-    second = column(matches, columns.SIZE2)
+    second = matches[..., columns.SIZE2]
     return matches[..., columns.SIZE1].clamp(min=0.1), second.clamp(min=0.1)
 
 
 def turn_in_degrees(matches: Tensor) -> Tensor:
     """angle₂ − angle₁, (B, N), not wrapped."""
-    return column(matches, columns.ANGLE2) - matches[..., columns.ANGLE1]
+    return matches[..., columns.ANGLE2] - matches[..., columns.ANGLE1]
 
 
 def _extra_channels(matches: Tensor, mask: Tensor, name: str) -> list[Tensor]:
     """Each is shifted and scaled to a spread of about one on SIFT matches."""
     if name == "snn":
-        return [5 * (column(matches, columns.SNN) - 0.8)]
+        return [5 * (matches[..., columns.SNN] - 0.8)]
     if name == "angles":
         turn = turn_in_degrees(matches).deg2rad()
         return [turn.cos(), turn.sin()]
     first, second = keypoint_sizes(matches)
     if name == "sizes":
         return [(second / first).log2(), (first * second).log() / 2 - 1]
-    points, ratio = matches[..., columns.POINTS], column(matches, columns.SNN)
+    points, ratio = matches[..., columns.POINTS], matches[..., columns.SNN]
     turn = turn_in_degrees(matches).deg2rad()
     return list(coherence.coherence(points, turn, second / first, ratio, mask).unbind(-1))

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hebtorch.filters.familiarity import warn_if_unfamiliar
 from hebtorch.ransac.head import Head
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, check_arguments
@@ -71,12 +72,21 @@ class Targets:
 
 
 def usable_rows(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """Finite matches, and the mask without the rows whose points are not finite.
+    """Finite (B, N, 9) matches, and the mask without the rows whose points are not finite.
 
-    Masked rows become zero. An unknown angle, size or ratio becomes an ordinary one.
+    Masked rows become zero. An unknown angle, size or ratio becomes an ordinary one, and so does
+    a column that is missing, or the same all through a pair.
     """
+    if matches.shape[-1] < columns.WITH_SNN:
+        missing = columns.WITH_SNN - matches.shape[-1]
+        matches = nn.functional.pad(matches, (0, missing), value=math.nan)
     known = matches.isfinite()
     mask = mask & known[..., columns.POINTS].all(-1)
+    if matches.shape[-2]:
+        extras = matches[..., columns.WITH_POINTS :]
+        counted = known[..., columns.WITH_POINTS :] & mask[..., None]
+        highest = torch.where(counted, extras, -math.inf).amax(-2, keepdim=True)
+        known[..., columns.WITH_POINTS :] &= (counted & (extras < highest)).any(-2, keepdim=True)
     ordinary = torch.zeros_like(matches[..., :1, :])
     ordinary[..., columns.SIZE1 : columns.SNN] = 3
     ordinary[..., columns.SNN :] = 0.75
@@ -103,6 +113,7 @@ def needs_intrinsics(network: nn.Module) -> bool:
 
 def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
     """Call a filter with what it may see of a collated batch: no labels, pose or names."""
+    _require(batch, "size1", "size2", *(("K1", "K2") if needs_intrinsics(network) else ()))
     matches, mask = usable_rows(batch["matches"], batch["mask"])
     intrinsics = {key: batch[key] for key in ("K1", "K2")} if needs_intrinsics(network) else {}
     # On a GPU the check would stall every call; there, such pairs score NaN and fail.
@@ -131,7 +142,9 @@ def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
 @torch.no_grad()
 def score_batch(network: nn.Module, batch: Batch) -> Tensor:
     """(B, N) float32 scores for a collated batch; −inf for padding and for non-finite rows."""
-    _, mask = usable_rows(batch["matches"], batch["mask"])
+    _require(batch, "matches", "mask")
+    _check_columns(network, batch["matches"], batch["mask"])
+    mask = batch["mask"] & batch["matches"][..., columns.POINTS].isfinite().all(-1)
     if mask.numel() == 0:
         return torch.zeros_like(mask, dtype=torch.float32)
     if isinstance(network, StoredScores):
@@ -139,6 +152,28 @@ def score_batch(network: nn.Module, batch: Batch) -> Tensor:
     else:
         scores = run_filter(network, batch).scores.float()
     return scores.masked_fill(~mask | scores.isnan(), -math.inf)
+
+
+def _require(batch: Batch, *keys: str) -> None:
+    missing = [key for key in keys if not isinstance(batch, Mapping) or key not in batch]
+    if missing:
+        raise InputError(
+            f"The batch lacks {' and '.join(missing)}. A filter takes a dictionary of matches "
+            "(B, N, 9), mask (B, N), the images' size1 and size2 (B, 2: width, height) and, if it "
+            "is calibrated, K1 and K2, as hebtorch.collate makes it. "
+            "hebtorch.estimate(matches, filter=...) needs only the matches."
+        )
+
+
+def _check_columns(network: nn.Module, matches: Tensor, mask: Tensor) -> None:
+    is_table = isinstance(matches, Tensor) and matches.ndim == 3
+    if not is_table or matches.shape[-1] < columns.WITH_POINTS or mask.shape != matches.shape[:2]:
+        raise InputError(
+            "A filter takes tensors: matches (B, N, 4, 8 or 9) and a mask (B, N). For one pair, "
+            "use hebtorch.collate([item]), or hebtorch.estimate(matches, filter=...)."
+        )
+    if matches.shape[-1] < columns.WITH_SHAPES:
+        warn_if_unfamiliar(network, matches, mask)
 
 
 class StoredScores(nn.Module):

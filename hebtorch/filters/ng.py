@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from hebtorch.filters.inputs import Inputs, Network, column
+from hebtorch.filters.inputs import Inputs, Network
 from hebtorch.filters.interface import FilterOutput, Head
 from hebtorch.filters.layers import (
     WIDTH,
@@ -42,7 +42,7 @@ class NG(Network):
         self.exit = nn.Linear(WIDTH, 1)
 
     def side_channels(self, matches: Tensor) -> list[Tensor]:
-        return [column(matches, columns.SNN)]
+        return [matches[..., columns.SNN]]
 
     def score(self, inputs: Inputs) -> FilterOutput:
         features = self.entry(inputs.channels()).relu_()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hebtorch.filters.fits import fit_residuals
-from hebtorch.filters.inputs import Inputs, Network, column
+from hebtorch.filters.inputs import Inputs, Network
 from hebtorch.filters.interface import FilterOutput, Head
 from hebtorch.filters.layers import (
     WIDTH,
@@ -114,7 +114,7 @@ class OANet(Network):
     def side_channels(self, matches: Tensor) -> list[Tensor]:
         if not self.side:
             return []
-        return [column(matches, columns.SNN), torch.ones_like(matches[..., 0])][: self.side_count]
+        return [matches[..., columns.SNN], torch.ones_like(matches[..., 0])][: self.side_count]
 
     def score(self, inputs: Inputs) -> FilterOutput:
         points, rows = inputs.points, inputs.rows

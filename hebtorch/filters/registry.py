@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from hebtorch.filters.familiarity import mark_trained_on_sift
 from hebtorch.filters.interface import head_of, set_head
 from hebtorch.filters.weights.checkpoints import Weights, load_weights, read_weights
 from hebtorch.support.errors import InputError, choose, import_class, suggestion
@@ -56,6 +57,8 @@ def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -
             f"The filter {name} needs a checkpoint. Give --checkpoint with the authors' file, "
             f"or train one: hebtorch train --model.network {name}"
         )
+    if checkpoint == BUNDLED:
+        mark_trained_on_sift(network)
     return network.eval()
 
 

@@ -10,8 +10,9 @@ import torch
 from PIL import Image
 
 from hebtorch import HEB, HomographyMAA, collate
-from hebtorch.builder import matcher, sfm
+from hebtorch.builder import sfm
 from hebtorch.cli.main import main
+from hebtorch.features import matching
 from hebtorch.geometry import transfer_error
 from hebtorch.support.locks import own_folder
 
@@ -87,7 +88,7 @@ def test_an_interrupted_build_leaves_no_scene_and_resumes(
     corner, built, run_build, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("HEBTORCH_CACHE", str(tmp_path / "cache"))
-    match, calls = matcher.mutual_matches, []
+    match, calls = matching.mutual_matches, []
 
     def interrupted(*descriptors):
         calls.append(1)
@@ -95,10 +96,10 @@ def test_an_interrupted_build_leaves_no_scene_and_resumes(
             raise KeyboardInterrupt
         return match(*descriptors)
 
-    monkeypatch.setattr(matcher, "mutual_matches", interrupted)
+    monkeypatch.setattr(matching, "mutual_matches", interrupted)
     assert run_build(corner.folder, tmp_path / "out") == 130
     assert not [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
-    monkeypatch.delattr(matcher.Detector, "__call__")
+    monkeypatch.delattr(matching.Detector, "__call__")
     min((tmp_path / "cache").rglob("*.safetensors"), key=lambda p: p.stat().st_size).write_text("")
     assert run_build(corner.folder, tmp_path / "out") == 0
     assert len(calls) == 4 + 3 + 1
@@ -148,6 +149,20 @@ def test_colmap_gets_deep_photos_as_our_detector_sees_them(copy, tmp_path, monke
     assert main(["build", *map(str, flags)]) == 2
     assert len(seen) == 4
     assert np.array_equal(seen["photo_1.png"], clean)
+
+
+@pytest.mark.parametrize("kind", ["aliked", "detector-free"])
+def test_matches_without_shapes_build_a_scene(corner, run_build, tmp_path, request, kind):
+    flags = ["--matcher", "tests.features.plug_ins.Dense"]
+    if kind == "aliked":
+        weights = request.getfixturevalue("shared_data") / "weights" / "aliked-t16.pth"
+        flags = ["--detector", "aliked", "--detector_weights", weights]
+    assert run_build(corner.folder, tmp_path, "--max_pairs", 3, *flags) == 0
+    data = HEB(tmp_path)
+    assert len(data) >= 3
+    for item in data:
+        assert item["matches"].isfinite().all()
+        assert residuals(item).median() < 0.7
 
 
 def test_a_second_build_of_a_scene_is_refused(corner, run_build, tmp_path, capsys):

@@ -17,6 +17,27 @@ def add(writer, item, image1="a", image2="b"):
     writer.add_case(image1, image2, 0, item["matches"], item["inliers"], item["pose"], item["H"])
 
 
+def test_four_columns_get_labels_from_h_and_constants_for_the_rest(tmp_path, items):
+    item = items[0]
+    points, confidences = item["matches"][:, :4], 1 - item["matches"][:, 8]
+    with write_scene(tmp_path, "Any") as writer:
+        add(writer, item)
+        truth = None, item["pose"], item["H"]
+        writer.add_case("a", "b", 1, points, *truth)
+        writer.add_case("a", "b", 2, points, *truth, confidences=confidences, threshold=0.5)
+        writer.add_case("a", "b", 3, points, *truth, confidences=1000 * confidences - 7)
+        with pytest.raises(InputError, match="Give them, or H"):
+            writer.add_case("a", "b", 4, points, None, item["pose"])
+    _, bare, confident, ranked = HEB(tmp_path)
+    assert torch.equal(bare["inliers"], item["inliers"])
+    assert bare["matches"][:, 4:].unique(dim=0).tolist() == [[0, 0, 1, 1, 0]]
+    assert 0 < confident["inliers"].sum() < item["inliers"].sum()
+    torch.testing.assert_close(confident["matches"][:, 8], item["matches"][:, 8])
+    ratios = ranked["matches"][confidences.argsort(descending=True), 8]
+    assert (ratios.diff() >= 0).all()
+    assert 0 == ratios[0] < ratios[-1] < 1
+
+
 def test_round_trip(tmp_path, items):
     write_cases(tmp_path, "2024", "test", items)
     data = HEB(tmp_path)

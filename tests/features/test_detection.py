@@ -6,7 +6,8 @@ import torch
 from hebtorch import InputError
 from hebtorch.features import detection
 from hebtorch.features.detection import Detector
-from hebtorch.features.matching import match_table, mutual_matches
+from hebtorch.features.matching import match_table
+from hebtorch.features.mutual import mutual_matches
 
 KORNIA = "kornia.feature.SIFTFeatureScaleSpace"
 

@@ -4,8 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hebtorch.features import match_photos, matching
-from hebtorch.features.matching import mutual_matches
+from hebtorch.features import match_photos
+from hebtorch.features.mutual import mutual_matches
 from hebtorch.geometry import transfer_error
 
 
@@ -17,7 +17,7 @@ def descriptors(count, seed):
 def test_equals_the_full_distance_matrix_at_any_block_size(count1, count2, block, seed):
     first, second = descriptors(count1, seed).double(), descriptors(count2, seed + 100).double()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matching, "_CPU_BLOCK", block)
+        patch.setattr("hebtorch.features.mutual._CPU_BLOCK", block)
         indices, ratios = mutual_matches(first, second)
     distances = torch.cdist(first, second)
     two, nearest = distances.topk(2, largest=False)

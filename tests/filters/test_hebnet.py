@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from hebtorch import HEB, InputError, collate, estimate
+from hebtorch import HEB, collate, estimate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Targets, head_of, load_filter, score_batch
 from hebtorch.filters.hebnet import HEBNet
@@ -128,11 +128,6 @@ def test_it_can_be_called_directly_on_raw_rows(network):
     direct = network(batch["matches"], batch["mask"]).scores
     assert direct[0, 3] == 0
     torch.testing.assert_close(direct[:, 4:], score_batch(network, batch)[:, 4:])
-
-
-def test_missing_columns_are_named(network):
-    with pytest.raises(InputError, match="SNN ratio"):
-        network(torch.zeros(1, 20, 4), torch.ones(1, 20, dtype=torch.bool))
 
 
 def test_autocast_changes_nothing(network):

@@ -142,10 +142,8 @@ def test_the_masked_normalisations_equal_torchs_on_the_real_rows(context):
         torch.testing.assert_close(found, theirs.train(training)(torch.cat(real)))
 
 
-def test_missing_columns_and_intrinsics_are_named():
+def test_missing_intrinsics_are_named():
     batch = batch_of(20)
-    with pytest.raises(InputError, match="SNN ratio"):
-        score_batch(network_of("ng"), batch | {"matches": batch["matches"][..., :4]})
     calibrated = network_of("cne", {"coordinates": "calibrated"})
     assert score_batch(calibrated, batch).isfinite().all()
     with pytest.raises(InputError, match="needs intrinsics"):

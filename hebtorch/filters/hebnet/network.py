@@ -18,10 +18,8 @@ from hebtorch.filters.hebnet.cloud import Cloud, make_cloud
 from hebtorch.filters.hebnet.judge import Judge
 from hebtorch.filters.hebnet.losses import stage_losses
 from hebtorch.filters.hebnet.neighbours import Screen, perceptron
-from hebtorch.filters.inputs import column
 from hebtorch.filters.interface import FilterOutput, Head, Targets, usable_rows
 from hebtorch.geometry.precision import full_precision
-from hebtorch.support import columns
 
 _FINALISTS = 12
 # Scores are relative to the match of this rank, so a threshold up to one never leaves fewer.
@@ -53,7 +51,6 @@ class HEBNet(nn.Module):
         size2: Tensor | None = None,
     ) -> FilterOutput:
         """Score (B, N, 9) matches. The image sizes are not used."""
-        column(matches, columns.SNN)  # Refuses a table without it.
         # Most operations here are small, so autograd's bookkeeping is much of their cost.
         # The compiler cannot resume a graph on tensors that were made without it.
         is_tracked = torch.is_grad_enabled() or torch.compiler.is_compiling()
