@@ -1,6 +1,8 @@
 """``hebtorch check``"""
 
 import argparse
+import shlex
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hebtorch.cli.columns import print_columns
@@ -9,6 +11,7 @@ from hebtorch.support.errors import InputError
 from hebtorch.support.formatting import number
 
 if TYPE_CHECKING:
+    from hebtorch.data.layout import Scene
     from hebtorch.inspection.integrity import SceneCheck
 
 _FAULTS_SHOWN = 3
@@ -41,6 +44,45 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"Cannot read all of {', '.join(damaged)}. Mend the faults listed above.")
     doubts = ", but see the notes above" * any(check.doubts for check in checks)
     print(f"All {sum(check.cases for check in checks):,} cases can be read{doubts}.")
+    _compare_with_published(args, root, [check.scene for check in checks])
+    print(f"\nNext: {_next_command(args, [check.scene for check in checks])}")
+
+
+def _compare_with_published(args: argparse.Namespace, root: Path, scenes: list["Scene"]) -> None:
+    """A hint, which never changes the exit status."""
+    if not any(scene.is_official for scene in scenes):
+        return
+    from hebtorch.data.heb import HEB
+    from hebtorch.inspection.published import PUBLISHED, repeat
+
+    for published in PUBLISHED:
+        metric = published.metric.replace("_maa", " mAA")
+        claim = f"{published.source} gives a {metric} of {published.figure:.3f}"
+        present = {scene.name for scene in scenes if scene.split == published.split}
+        try:
+            if lacking := [name for name in published.scenes if name not in present]:
+                raise InputError(f"It needs {', '.join(lacking)}.")
+            data = HEB(root, published.split, published.scenes, config_path=args.config_path)
+            found = repeat(published, data)
+        except InputError as error:
+            print(f"\nNot compared: {claim}. {error}")
+            continue
+        verdict = "They agree."
+        if not abs(found.figure - published.figure) <= found.tolerance:
+            verdict = "THEY DIFFER: check the scales and the notes above before you trust a figure."
+        print(
+            f"\nAs a hint: {claim}, and {published.estimator} has {number(found.figure)} on "
+            f"{found.cases:,} cases here, with a tolerance of {number(found.tolerance)}. {verdict}"
+        )
+
+
+def _next_command(args: argparse.Namespace, scenes: list["Scene"]) -> str:
+    split = "test" if any(scene.split == "test" for scene in scenes) else "train"
+    names = ",".join(scene.name for scene in scenes if scene.split == split)
+    flags = {"path": args.path, "config_path": args.config_path, "split": split}
+    flags |= {"scene": None if args.scene == "all" else names, "out": "runs/first"}
+    given = (f"--{flag} {shlex.quote(value)}" for flag, value in flags.items() if value)
+    return f"hebtorch evaluate {' '.join(given)}"
 
 
 def _print_table(checks: list["SceneCheck"]) -> None:
