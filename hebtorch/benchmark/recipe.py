@@ -1,5 +1,6 @@
 """A benchmark recipe: which methods to tune and sweep, and how far."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,15 +16,18 @@ from hebtorch.filters.registry import BUNDLED
 from hebtorch.ransac.head import SCORE_CUTS
 from hebtorch.ransac.options import Options
 from hebtorch.support.errors import InputError
-from hebtorch.support.files import PathLike, check_version, read_yaml
+from hebtorch.support.files import PathLike, check_version
 from hebtorch.support.formatting import label_of
 from hebtorch.support.recipes import find_recipe
+from hebtorch.support.yaml_files import read_yaml
 
 VERSION = 1
 # Each of these may stand at the top, for all methods, or in one method.
 _SHARED: dict[str, Any] = {"iterations": [10, 100, 1000, 10000], "tuning_cases": None, "grid": {}}
 _TOP = ("version", "seed", "subsample", "threads", "methods", *_SHARED)
 _TEXTS = ("name", "estimator", "filter", "checkpoint", "scores", "homographies")
+_NAMES = [f"methods.{key}" for key in ("name", "checkpoint", "scores", "homographies")]
+_MOST_SEEDS, _MOST_LIMITS = 100, 100
 _OF_A_METHOD = (*_TEXTS, "options", "seeds", "optional", *_SHARED)
 
 
@@ -61,7 +65,7 @@ class Recipe:
 def read_recipe(path: PathLike) -> Recipe:
     """Checks every method, so that a mistake does not wait until the others have run."""
     path = find_recipe(path)
-    content = fields_of(read_yaml(path), _TOP, str(path))
+    content = fields_of(read_yaml(path, _NAMES), _TOP, str(path))
     check_version(content.get("version", 1), VERSION, path)
     listed = content.get("methods")
     if not isinstance(listed, list) or not listed:
@@ -100,9 +104,11 @@ def read_recipe(path: PathLike) -> Recipe:
     )
 
 
-def _whole(value: Any, what: str, least: int) -> int:
+def _whole(value: Any, what: str, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 or value < least:
         raise InputError(f"{what} is {value!r}. Give a whole number of at least {least}.")
+    if value > most:
+        raise InputError(f"{what} is {int(value):,}, over the limit of {most:,}. Give fewer.")
     return int(value)
 
 
@@ -149,8 +155,8 @@ def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) 
     head = filtering.head if filtering else None
     settings = {**shared, **own}
     iterations = sorted({_whole(n, "iterations", 1) for n in _as_list(settings["iterations"])})
-    if not iterations:
-        raise InputError("iterations is empty. List limits, such as [100, 1000].")
+    if not 0 < len(iterations) <= _MOST_LIMITS:
+        raise InputError(f"iterations must list 1 to {_MOST_LIMITS} limits, such as [100, 1000].")
     # A shared axis is for the methods that have it and do not fix it.
     present = settle(name, options, head)
     unused = {*options, *(("snn_threshold",) if filtering else SCORE_CUTS)}
@@ -167,7 +173,7 @@ def _contender(shared: Mapping[str, Any], own: Mapping[str, Any], folder: Path) 
         [point.changed(max_iterations=min(ITERATIONS, iterations[-1])) for point in points],
         filtering,
         iterations if "max_iterations" in present.options else iterations[-1:],
-        _whole(own.get("seeds", present.estimator.seeds), "seeds", 1),
+        _whole(own.get("seeds", present.estimator.seeds), "seeds", 1, _MOST_SEEDS),
         None if cases is None else _whole(cases, "tuning_cases", 0),
         {key: value for key, value in options.items() if key.casefold() not in varied},
     )

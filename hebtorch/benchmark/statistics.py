@@ -20,8 +20,13 @@ def subsample(scenes: np.ndarray, count: int | None, seed: int) -> np.ndarray:
 
 
 def scene_mean(values: np.ndarray, scenes: np.ndarray) -> np.ndarray:
-    """(M) means of (N, M) values: per scene, then over the scenes."""
-    return np.mean([values[scenes == scene].mean(0) for scene in np.unique(scenes)], 0)
+    """(M) means of (N, M) values: per scene, then over the scenes that are not NaN."""
+    means = np.array([values[scenes == scene].mean(0) for scene in np.unique(scenes)])
+    return _share(np.nansum(means, 0), (~np.isnan(means)).sum(0))
+
+
+def _share(total: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return total / np.where(count > 0, count, np.nan)
 
 
 def bootstrap(values: np.ndarray, scenes: np.ndarray, image_pairs: np.ndarray) -> np.ndarray:
@@ -32,14 +37,17 @@ def bootstrap(values: np.ndarray, scenes: np.ndarray, image_pairs: np.ndarray) -
     """
     random = np.random.default_rng(0)
     total = np.zeros((_RESAMPLES, values.shape[1]))
-    for scene in (present := np.unique(scenes)):
+    present = np.zeros(values.shape[1])
+    for scene in np.unique(scenes):
         _, pair_of, counts = np.unique(
             image_pairs[scenes == scene], return_inverse=True, return_counts=True
         )
         sums = np.zeros((len(counts), values.shape[1]))
         np.add.at(sums, pair_of, values[scenes == scene])
+        known = ~np.isnan(sums).any(0)
+        sums, present = np.where(known, sums, 0), present + known
         chances = np.full(len(counts), 1 / len(counts))
         for part in np.split(total, _RESAMPLES // _RESAMPLES_AT_ONCE):
             draws = random.multinomial(len(counts), chances, len(part)).astype(float)
             part += draws @ sums / (draws @ counts)[:, None]
-    return total / len(present)
+    return _share(total, present)

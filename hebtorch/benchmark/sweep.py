@@ -21,7 +21,12 @@ from hebtorch.estimators.settings import TunedSettings, find_tuned, write_settin
 from hebtorch.evaluation.filtering import Filtering
 from hebtorch.evaluation.journal import Journal
 from hebtorch.evaluation.loop import Evaluator
-from hebtorch.evaluation.results import describe_data, figures_of, warn_of_empty_pairs
+from hebtorch.evaluation.results import (
+    describe_data,
+    figures_of,
+    warn_of_empty_pairs,
+    warn_of_unscaled_scenes,
+)
 from hebtorch.evaluation.saved_work import outcome_digest, set_aside, versions
 from hebtorch.support.fingerprint import fingerprint
 
@@ -87,6 +92,7 @@ def sweep(
         methods = [run for contender in group for point in runs[contender.label] for run in point]
         evaluator.run([(method, cases) for method in methods], filtering, f"Testing {label}")
 
+    warn_of_unscaled_scenes(data)
     rows, hits, keys = [], [], []
     for contender in contenders:
         journals = [
@@ -98,7 +104,9 @@ def sweep(
             journals[-1][0].read(cases), runs[contender.label][-1][0], contender.label
         )
         rows.append(_row(evaluator, contender, runs[contender.label][-1][0], journals, cases))
-        hits.append(np.mean([hit_rates(journal.read(cases)) for journal in journals[-1]], 0))
+        hits.append(
+            np.mean([hit_rates(journal.read(cases), scenes) for journal in journals[-1]], 0)
+        )
     first = evaluator.journal(runs[contenders[0].label][-1][0], contenders[0].filtering).read(cases)
     worst, drawn = _worst_cases(first, data, scenes[cases])
     summary: dict[str, Any] = {

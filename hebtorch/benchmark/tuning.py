@@ -153,7 +153,7 @@ def tune(
             hits = {}
             for point in points:
                 records = next(journals).read(cases)
-                hits[point] = hit_rates(records)
+                hits[point] = hit_rates(records, scenes)
                 maas = scene_mean(hits[point], scenes[records["case"]])
                 search.trials[point] = Trial(search.points[point], len(cases), *maas.tolist())
             leaders = search.leaders(points)
@@ -164,9 +164,9 @@ def tune(
                 search.chosen = leaders[0] if spread.mean() > 2 * spread.std() else 0
 
 
-def hit_rates(records: np.ndarray) -> np.ndarray:
-    """(N, 2): what each case adds to the pose and to the reprojection mAA."""
-    shares = accuracies(errors_of(records))
+def hit_rates(records: np.ndarray, scenes: np.ndarray) -> np.ndarray:
+    """(N, 2): each record's part in the pose and reprojection mAA. ``scenes`` is by case."""
+    shares = accuracies(errors_of(records), scenes[records["case"]])
     return np.stack([shares["pose_maa"].numpy(), shares["reprojection_maa"].numpy()], -1)
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 
+from hebtorch.support.formatting import printable
+
 
 def print_columns(header: Sequence[str], rows: Iterable[Sequence[str]], text: int = 1) -> None:
     """The first ``text`` columns align left, the others right. Headings may have several lines."""
     headings = [heading.split("\n") for heading in header]
     depth = max(map(len, headings))
     lines = [*zip(*([""] * (depth - len(parts)) + parts for parts in headings), strict=True), *rows]
+    lines = [[printable(cell, keep="") for cell in line] for line in lines]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(depth, ["-" * width for width in widths])
     for line in lines:

@@ -38,6 +38,8 @@ _OPENCV_FLAGS = {
     "PROSAC": "opencv_prosac",
     "USAC_PROSAC": "opencv_prosac",
 }
+# The official script hands these the matches in file order; --estimator sorts them.
+_OFFICIALLY_UNSORTED = ("opencv_rho", "opencv_magsac", "opencv_gcransac")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -131,6 +133,8 @@ def _method_from(args: argparse.Namespace, filtering: "Filtering | None") -> tup
         )
         del options["snn_threshold"]
         options = run_options.options_from(args) | options
+    if args.opencv_flag and name in _OFFICIALLY_UNSORTED:
+        options.setdefault("sort", False)
     tuned = {}
     if args.settings:
         settings, label = (

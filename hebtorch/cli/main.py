@@ -12,11 +12,13 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from hebtorch import __version__
 from hebtorch.support.errors import InputError, choose, suggestion
+from hebtorch.support.formatting import printable
 from hebtorch.support.progress import say
 
 COMMANDS = {
@@ -47,6 +49,23 @@ _ADVICE = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+class _PlainOutput:
+    """Standard output on which the names in a user's files cannot steer the terminal."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        self._stream.write(printable(text, keep="\n\t"))
+        return len(text)
+
+    def isatty(self) -> bool:
+        return False  # Libraries then send no colours.
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -116,7 +135,9 @@ def _dispatch(arguments: list[str]) -> None:
     parser = _Parser(prog=f"hebtorch {name}", description=COMMANDS[name], allow_abbrev=False)
     command.add_arguments(parser)
     _refuse_unknown_flags(parser, arguments[1:])
-    command.run(parser.parse_args(arguments[1:]))
+    args = parser.parse_args(arguments[1:])
+    with redirect_stdout(_PlainOutput(sys.stdout)):
+        command.run(args)
 
 
 def _refuse_unknown_flags(parser: argparse.ArgumentParser, arguments: list[str]) -> None:

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from hebtorch.support.errors import InputError, suggestion
-from hebtorch.support.files import PathLike, read_yaml
+from hebtorch.support.files import PathLike
+from hebtorch.support.yaml_files import read_yaml
 
 CONFIG_NAME = "dataset_configuration.yaml"
 SECTIONS = {"train": "TRAIN_SCENES", "test": "TEST_SCENES"}
 FILE_ENDING = "_homographies.h5"
+# The places of a configuration that hold text, even where that reads like a number.
+NAMES = ("*.name", "*.filename")
 
 # Metres per reconstruction unit.
 OFFICIAL_SCALES = {
@@ -49,7 +52,7 @@ OFFICIAL: Catalogue = {
 
 def read_catalogue(path: PathLike) -> Catalogue:
     """The entries of each split. Keys may be in any letter case; other sections are ignored."""
-    content = _folded(read_yaml(path))
+    content = _folded(read_yaml(path, NAMES))
     for key in content:
         hint = suggestion(key, SECTIONS.values())
         if hint and key.upper() not in SECTIONS.values() and isinstance(content[key], list):

@@ -24,6 +24,8 @@ _FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError
 # every look-up reads it again.
 _CACHE_BYTES_PER_KEY = 160
 _LEAST_CACHE_BYTES, _MOST_CACHE_BYTES = 1 << 20, 128 << 20
+# The library spends kilobytes on each chunk of a read, however small the chunk.
+_CHUNKS_AT_ONCE = 2048
 
 # Held from opening a file to the end of a read, since another thread may close it. h5py lets only
 # one thread in anyway.
@@ -46,6 +48,18 @@ class Table(NamedTuple):
 def _close(file: h5py.File, stream: BinaryIO) -> None:
     file.close()
     stream.close()
+
+
+def _read_in_slabs(dataset: Any, chunk: tuple[int, ...], values: np.ndarray) -> None:
+    counts = [-(-length // max(side, 1)) for length, side in zip(values.shape, chunk, strict=True)]
+    if math.prod(counts) <= _CHUNKS_AT_ONCE:
+        dataset.read(h5s.ALL, h5s.ALL, values, h5t.NATIVE_DOUBLE)
+        return
+    axis = counts.index(max(counts))
+    step = chunk[axis] * max(_CHUNKS_AT_ONCE * counts[axis] // math.prod(counts), 1)
+    for start in range(0, values.shape[axis], step):
+        slab = (*[slice(None)] * axis, slice(start, start + step))
+        values[slab] = h5py.Dataset(dataset)[slab]
 
 
 class TableFile:
@@ -186,8 +200,7 @@ class TableFile:
         values = np.empty(shape)
         try:
             if dataset is not None:
-                self._check_storage(key, dataset, shape)
-                dataset.read(h5s.ALL, h5s.ALL, values, h5t.NATIVE_DOUBLE)
+                _read_in_slabs(dataset, self._checked_chunk(key, dataset, shape), values)
             elif self._descriptor is None or (
                 os.preadv(self._descriptor, [values.data], offset) != values.nbytes
             ):
@@ -198,7 +211,8 @@ class TableFile:
             raise self._damaged(key, error) from error
         return values
 
-    def _check_storage(self, key: str, dataset: Any, shape: tuple[int, ...]) -> None:
+    def _checked_chunk(self, key: str, dataset: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the pieces in which it is stored."""
         storage = dataset.get_create_plist()
         layout = storage.get_layout()
         if layout == h5d.VIRTUAL or storage.get_external_count():
@@ -207,6 +221,7 @@ class TableFile:
             math.prod(shape), 1 << 22
         ):
             raise self.fault(key, "is stored in chunks far larger than itself")
+        return storage.get_chunk() if layout == h5d.CHUNKED else shape
 
     def fault(self, key: str, problem: str, remedy: str = _REMEDY) -> InputError:
         """The error for a bad table, naming the file, the key and the remedy."""

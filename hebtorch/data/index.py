@@ -6,11 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hebtorch.support.files import atomic_path, cache_folder
+from hebtorch.support.files import cache_folder, write_text
 from hebtorch.support.fingerprint import fingerprint, stamp
 
 # Part of the cache key: raise it when what is stored changes.
 _VERSION = 1
+# A scene has two, of a few megabytes at most.
+_MOST_ENTRIES = 256
 
 
 def cached(file: Path, topic: str, compute: Callable[[], Any]) -> Any:
@@ -26,6 +28,9 @@ def cached(file: Path, topic: str, compute: Callable[[], Any]) -> Any:
         if stored["stamp"] == state:
             return stored["value"]
     value = compute()
-    with contextlib.suppress(OSError), atomic_path(place) as partial:
-        partial.write_text(json.dumps({"stamp": state, "value": value}))
+    with contextlib.suppress(OSError):
+        write_text(place, json.dumps({"stamp": state, "value": value}))
+        oldest_first = sorted(place.parent.iterdir(), key=lambda entry: entry.stat().st_mtime_ns)
+        for entry in oldest_first[:-_MOST_ENTRIES]:
+            entry.unlink()
     return value

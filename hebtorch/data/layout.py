@@ -115,15 +115,17 @@ class Layout:
         split = self._settle_split(split, names)
         found = {scene.name: scene for scene in self.found[split]}
         if not found:
+            self._refuse_misplaced([entry.name for entry in self._catalogue[split]], split)
             other = [f" It has a {name} split." for name in self.splits() if name != split]
             raise InputError(f"{self.path} holds no {split} scenes.{''.join(other)} {_DOWNLOAD}")
         if (chosen := self._chosen(names, split)) is not None:
-            return [found[name] for name in chosen]
+            return self._check_files([found[name] for name in chosen])
         if self._one_file:
             return list(found.values())
         kept = [scene for scene in found.values() if self._belongs(scene)]
         absent = [entry.name for entry in self._catalogue[split] if entry.name not in found]
         absent = [name for name in absent if split == "train" or not self._listed(name, "train")]
+        self._refuse_misplaced(absent, split)
         if absent and (self._config or any(scene.is_official for scene in kept)):
             _warn(f"No file in {self.path} for these {split} scenes: {', '.join(absent)}.")
         if not kept:
@@ -131,7 +133,7 @@ class Layout:
                 f"{self.path} holds no {split} scenes of its own. "
                 f"To use {', '.join(found)} all the same, name it with --scene."
             )
-        return kept
+        return self._check_files(kept)
 
     def _settle_split(self, split: str | None, names: SceneNames) -> str:
         if split is None:
@@ -158,6 +160,7 @@ class Layout:
             chosen = chosen_names(names, dict.fromkeys(here + elsewhere + listed))
         except InputError:
             chosen = chosen_names(names, here)
+        self._refuse_misplaced(set(chosen or ()).difference(here), split)
         for name in chosen or ():
             if name not in here and name in elsewhere:
                 raise InputError(f"{name} is not in the {split} split. Choose the other split.")
@@ -180,30 +183,73 @@ class Layout:
 
     def _candidates(self, split: str) -> list[Scene]:
         """Listed scenes that have a file, then the split's other files."""
-        # A listed scene may lie anywhere, as the official list has train scenes under test too.
-        files = [file for file, home in sorted(self._files, key=lambda pair: pair[1] != split)]
         scenes = {}
         for entry in self._catalogue[split]:
-            if file := self._file_of(entry, files, split):
+            if file := self._file_of(entry, split):
                 scenes[entry.name.casefold()] = Scene(entry.name, file, entry.scale, split)
         taken = {scene.path for scene in scenes.values()}
         entries = [entry for listed in self._catalogue.values() for entry in listed]
         for file, home in sorted(self._files, key=lambda pair: not _is_updated(pair[0])):
             entry_of_file = next((entry for entry in entries if _matches(entry, file)), None)
+            if entry_of_file and _has_folder(entry_of_file) and not self._one_file:
+                continue  # The configuration names another file for this scene.
             if file not in taken and (home == split or (home is None and not entry_of_file)):
                 name = entry_of_file.name if entry_of_file else scene_name(file)
                 scale = entry_of_file.scale if entry_of_file else math.nan
                 scenes.setdefault(name.casefold(), Scene(name, file, scale, split))
         return sorted(scenes.values(), key=lambda scene: scene.name)
 
-    def _file_of(self, entry: ListedScene, files: list[Path], split: str) -> Path | None:
-        if not self._config:
-            # Without a configuration, the folder that a file lies in decides its split.
-            homes = dict(self._files)
-            files = [file for file in files if homes[file] in (split, None)]
+    def _file_of(self, entry: ListedScene, split: str) -> Path | None:
+        if _has_folder(entry):
+            return self._named_file(entry, split)
+        # The official configuration lists the train scenes under test too, with one file for both.
+        is_in_both = self._config and all(self._listed(entry.name, name) for name in SECTIONS)
+        nearest_first = sorted(self._files, key=lambda pair: pair[1] != split)
+        files = [file for file, home in nearest_first if is_in_both or home in (split, None)]
         matching = [file for file in files if _matches(entry, file)]
-        exact = [file for file in matching if file.name == Path(entry.filename).name]
+        exact = [file for file in matching if file.name == entry.filename]
         return next(iter(exact + matching), None)
+
+    def _named_file(self, entry: ListedScene, split: str) -> Path | None:
+        """A name with a folder counts from the split's folder, the root or the configuration's."""
+        bases = [folder for home, folder in split_folders(self.root) if home == split]
+        bases += [self.root, Path(self._config or self.root).expanduser().absolute().parent]
+        places = (base / Path(entry.filename).expanduser() for base in bases)
+        file = next(filter(Path.is_file, places), None)
+        return None if file and self._one_file and not file.samefile(self.path) else file
+
+    def _check_files(self, scenes: list[Scene]) -> list[Scene]:
+        """Say so wherever a file is not quite what its scene's name leads one to expect."""
+        homes = dict(self._files)
+        for scene in scenes:
+            listed = [x.filename for x in self._catalogue[scene.split] if x.name == scene.name]
+            if homes.get(scene.path) not in (None, scene.split):
+                _warn(f"The {scene.split} scene {scene.name} is read from {scene.path}.")
+            elif self._config and listed and not self._one_file:
+                if Path(listed[0]).name.casefold() != scene.path.name.casefold():
+                    _warn(f"There is no {listed[0]}, so {scene.name} is read from {scene.path}.")
+            elif (
+                not listed and any(other.is_official for other in scenes) and not scene.is_official
+            ):
+                _warn(
+                    f"{scene.path} is not one of HEB's scenes, but joins them, without a scale. "
+                    "To leave it out, move it or name the others with --scene."
+                )
+        return scenes
+
+    def _refuse_misplaced(self, absent: Iterable[str], split: str) -> None:
+        for entry in (entry for entry in self._catalogue[split] if entry.name in absent):
+            for file, home in self._files if self._config and not _has_folder(entry) else ():
+                if home not in (None, split) and _matches(entry, file):
+                    raise InputError(
+                        f"The {split} scene {entry.name} has no file, and {file} belongs to the "
+                        f"{home} split. Restore the file; or to use that one all the same, write "
+                        f"'filename: {file.parent.name}/{file.name}' in {self._config}."
+                    )
+
+
+def _has_folder(entry: ListedScene) -> bool:
+    return Path(entry.filename).name != entry.filename
 
 
 def _is_updated(file: Path) -> bool:

@@ -1,6 +1,8 @@
 """The built-in synthetic scenes, written once into the cache as an ordinary dataset."""
 
+import functools
 import itertools
+import json
 import math
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -11,44 +13,69 @@ import torch
 
 from hebtorch.data.cases import Item
 from hebtorch.data.catalogue import CONFIG_NAME, FILE_ENDING
+from hebtorch.data.index import cached
 from hebtorch.data.synthetic_case import INLIER_THRESHOLD, METRES_PER_UNIT, make_pair
 from hebtorch.data.writer import write_scene
 from hebtorch.geometry.decomposition import decompose_homography, line_angle, rotation_angle
 from hebtorch.geometry.linear import dlt
 from hebtorch.support import columns
-from hebtorch.support.files import PathLike, cache_folder
-from hebtorch.support.progress import progress
+from hebtorch.support.files import PathLike, cache_folder, write_json
+from hebtorch.support.fingerprint import content_digest
+from hebtorch.support.locks import updating
+from hebtorch.support.progress import progress, say
 
 # Part of the folder's name: raise it whenever the generator changes.
 _VERSION = 2
 SCENES = {"train": ("Synthetic_A", "Synthetic_B"), "test": ("Synthetic_C", "Synthetic_D")}
+_LISTED = [(split, name) for split, names in SCENES.items() for name in names]
 _CASES_PER_SCENE = 100
+# Written last, and so the sign that the scenes are whole.
+_DIGESTS = "digests.json"
 # HEB keeps a case only if it has this many inliers and they give the pose this well.
 _LEAST_INLIERS, _LARGEST_POSE_ERROR = 10, math.radians(3)
 
 
 def synthetic_root() -> Path:
-    """The root of the built-in scenes, which the first call generates."""
-    root = cache_folder() / f"synthetic-{_VERSION}"
-    listed = [(split, name) for split, names in SCENES.items() for name in names]
-    parts = [Path(split, name + FILE_ENDING) for split, name in listed] + [Path(CONFIG_NAME)]
-    if all((root / part).is_file() for part in parts):
+    """The root of the built-in scenes. They are generated if the cache does not hold them whole."""
+    try:
+        return _generated(cache_folder() / f"synthetic-{_VERSION}")
+    except (OSError, RuntimeError) as error:
+        say(f"Cannot use the cache ({error}), so the scenes go to a temporary folder.")
+        return _generated(Path(_temporary_folder().name))
+
+
+@functools.cache
+def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
+    """Lasts as long as the process."""
+    return tempfile.TemporaryDirectory(prefix="hebtorch-")
+
+
+def _generated(root: Path) -> Path:
+    if _is_whole(root):
         return root
-    for split in SCENES:
-        (root / split).mkdir(parents=True, exist_ok=True)
-    with (
-        tempfile.TemporaryDirectory(dir=root, prefix=".partial-") as draft,
-        progress("Generating synthetic scenes", len(listed)) as advance,
-    ):
-        for seed, (split, name) in enumerate(listed):
-            write_cases(
-                draft, name, split, itertools.islice(synthetic_cases(seed), _CASES_PER_SCENE)
-            )
-            advance(1)
-        # Processes that race here write equal files, so whichever comes last does no harm.
-        for part in parts:
-            (draft / part).replace(root / part)
+    with updating(root / _DIGESTS):
+        if not _is_whole(root):  # Unless another process has made them in the meantime.
+            for stale in (root / CONFIG_NAME, *root.glob("*/.partial-*")):
+                stale.unlink(missing_ok=True)
+            with progress("Generating synthetic scenes", len(_LISTED)) as advance:
+                for seed, (split, name) in enumerate(_LISTED):
+                    cases = itertools.islice(synthetic_cases(seed), _CASES_PER_SCENE)
+                    write_cases(root, name, split, cases)
+                    advance(1)
+            write_json(root / _DIGESTS, _digests(root))
     return root
+
+
+def _digests(root: Path) -> list[str]:
+    files = [root / split / (name + FILE_ENDING) for split, name in _LISTED] + [root / CONFIG_NAME]
+    return [cached(file, "digest", functools.partial(content_digest, file)) for file in files]
+
+
+def _is_whole(root: Path) -> bool:
+    try:
+        return json.loads((root / _DIGESTS).read_bytes()) == _digests(root)
+    except (OSError, ValueError):
+        return False
 
 
 def synthetic_cases(seed: int) -> Iterator[Item]:

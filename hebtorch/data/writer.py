@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hebtorch.data.catalogue import (
     CONFIG_NAME,
     FILE_ENDING,
+    NAMES,
     SECTIONS,
     Catalogue,
     checked_scale,
@@ -32,9 +33,10 @@ from hebtorch.geometry.mapping import transfer_error
 from hebtorch.support import columns
 from hebtorch.support.confidence import as_ratios
 from hebtorch.support.errors import InputError, choose
-from hebtorch.support.files import PathLike, read_yaml, write_text
+from hebtorch.support.files import PathLike, write_text
 from hebtorch.support.limits import MAX_MATCHES
 from hebtorch.support.locks import updating
+from hebtorch.support.yaml_files import read_yaml
 
 # The official scripts divide by the sizes, and keep the ratios below a threshold.
 _UNKNOWN = {
@@ -168,7 +170,7 @@ def _configuration(root: Path) -> dict[str, Any]:
             for split, found in Layout(root).found.items()
         }
     catalogue: Catalogue = read_catalogue(path)
-    content = read_yaml(path)
+    content = read_yaml(path, NAMES)
     spelling = {str(key).strip().upper(): key for key in content}
     for split, section in SECTIONS.items():
         rows = content.pop(spelling.get(section, section), None) or []

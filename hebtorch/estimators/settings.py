@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from hebtorch.support.errors import InputError, choose
-from hebtorch.support.files import PathLike, check_version, read_yaml, write_text
+from hebtorch.support.files import PathLike, check_version, write_text
+from hebtorch.support.yaml_files import read_yaml
 
 VERSION = 1
 TunedSettings = dict[str, dict[str, Any]]
@@ -26,7 +27,11 @@ def fields_of(content: Any, known: Mapping[str, Any] | tuple[str, ...], place: s
 
 def read_settings(path: PathLike) -> TunedSettings:
     """Options by method: ``estimator`` or ``estimator+filter``."""
-    content = fields_of(read_yaml(path), ("version", "tuned_on", "settings"), str(path))
+    content = fields_of(
+        read_yaml(path, ["tuned_on.scenes", "tuned_on.data"]),
+        ("version", "tuned_on", "settings"),
+        str(path),
+    )
     check_version(content.get("version"), VERSION, path)
     settings = content.get("settings")
     if not isinstance(settings, dict) or not all(isinstance(s, dict) for s in settings.values()):

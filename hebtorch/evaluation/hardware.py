@@ -15,6 +15,7 @@ from hebtorch.estimators.workers import DEFAULT_TIMEOUT
 from hebtorch.support.devices import open_device
 from hebtorch.support.errors import InputError
 
+_FEW_PROCESSES = 8
 _CGROUP_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD of malloc.h, in bytes.
 _MALLOC_SETTINGS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
@@ -60,6 +61,10 @@ class Hardware:
                 raise InputError(f"{name} is {getattr(self, name)}. Give a positive number.")
         device = open_device(self.device)
         object.__setattr__(self, "device", str(device))
+        if device.type == "cpu" and self.devices > (most := max(available_cores(), _FEW_PROCESSES)):
+            raise InputError(
+                f"devices is {self.devices:,}, and each is a process. Give at most {most}."
+            )
         if device.type == "cuda" and self.devices > 1:
             open_device(f"cuda:{(device.index or 0) + self.devices - 1}")
 

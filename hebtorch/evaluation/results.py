@@ -34,9 +34,11 @@ def errors_of(records: np.ndarray) -> dict[str, np.ndarray]:
 def figures_of(records: np.ndarray, data: Cases) -> dict[str, Any]:
     """The metrics, times and counts of some records, overall and under ``scenes``."""
     scenes = [data.ids[case][0] for case in records["case"].tolist()]
-    figures = summarise(errors_of(records), scenes)
+    figures = summarise(errors_of(records), scenes, partial=True)
     unaided = summarise(
-        errors_of(records) | {name: records[PREFIX + name].copy() for name in POSE_ERRORS}, scenes
+        errors_of(records) | {name: records[PREFIX + name].copy() for name in POSE_ERRORS},
+        scenes,
+        partial=True,
     )
     by_scene, scene_of = figures.pop("scenes"), data.scene_numbers[records["case"]]
     for number in np.unique(scene_of):
@@ -86,6 +88,17 @@ def warn_of_empty_pairs(records: np.ndarray, method: Method, label: str) -> None
     )
 
 
+def warn_of_unscaled_scenes(data: Cases) -> None:
+    unscaled = [scene for scene in data.scenes if np.isnan(scene.scale)]
+    if 0 < len(unscaled) < len(data.scenes):
+        warnings.warn(
+            "The pose and translation mAA leave out what has no scale: "
+            f"{', '.join(f'{scene.name} ({scene.path})' for scene in unscaled)}. "
+            "Give it one in dataset_configuration.yaml.",
+            stacklevel=1,
+        )
+
+
 def evaluate(
     evaluator: Evaluator, method: Method, filtering: Filtering | None, out: Path | None = None
 ) -> dict[str, Any]:
@@ -100,6 +113,7 @@ def evaluate(
     journals = evaluator.run([(method, cases), (ORACLE, cases)], filtering, method.name)
     records = journals[0].read(cases)
     warn_of_empty_pairs(records, method, method.name)
+    warn_of_unscaled_scenes(data)
     outcome = outcome_digest([records])
     summary = {
         "version": VERSION,

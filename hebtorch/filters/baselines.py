@@ -7,6 +7,9 @@ from hebtorch.filters.inputs import keypoint_sizes
 from hebtorch.filters.interface import Head, usable_rows
 from hebtorch.support import columns
 
+# AdaLAM's memory grows with the square of the matches: about 0.3 GB at this many.
+_MOST_FOR_ADALAM = 10_000
+
 
 class SNN(nn.Module):
     """Lowe's ratio test. The score is 1 − ratio."""
@@ -21,7 +24,8 @@ class SNN(nn.Module):
 class AdaLAM(nn.Module):
     """kornia's AdaLAM (Cavalli et al., ECCV 2020), one pair at a time.
 
-    The score is 1 − ratio, plus 1 for a match that a local affine model accepts.
+    The score is 1 − ratio, plus 1 for a match that a local affine model accepts. Of more than
+    10,000 matches, only those of the lowest ratios are tried.
     """
 
     head = Head(score_threshold=1.0)
@@ -31,6 +35,10 @@ class AdaLAM(nn.Module):
         scores = (1 - matches[..., columns.SNN]).clamp(0, 0.999)
         for pair, real in enumerate(mask):
             rows = real.nonzero()[:, 0]
+            if len(rows) > _MOST_FOR_ADALAM:
+                rows = rows[
+                    scores[pair, rows].argsort(descending=True, stable=True)[:_MOST_FOR_ADALAM]
+                ]
             accepted = _accepted(matches[pair, rows].float(), size1[pair], size2[pair])
             scores[pair, rows[accepted]] += 1
         return scores

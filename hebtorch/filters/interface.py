@@ -18,6 +18,7 @@ from hebtorch.filters.familiarity import warn_if_unfamiliar
 from hebtorch.ransac.head import Head
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, check_arguments
+from hebtorch.support.limits import MAX_MATCHES
 
 Batch = Mapping[str, Any]
 # Where the head goes in a user's network whose own `head` is a layer, or cannot be set.
@@ -77,6 +78,11 @@ def usable_rows(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     Masked rows become zero. An unknown angle, size or ratio becomes an ordinary one, and so does
     a column that is missing, or the same all through a pair.
     """
+    if matches.shape[-2] > MAX_MATCHES:
+        raise InputError(
+            f"A pair has {matches.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
+            "Pass only the best ones."
+        )
     if matches.shape[-1] < columns.WITH_SNN:
         missing = columns.WITH_SNN - matches.shape[-1]
         matches = nn.functional.pad(matches, (0, missing), value=math.nan)

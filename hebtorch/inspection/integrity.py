@@ -135,6 +135,6 @@ def _judge(
         )
     if math.isnan(check.scene.scale) and not math.isnan(oracle["rotation_maa"]):
         check.doubts.append(
-            "Its scale is unknown, so errors in metres and pose mAA are withheld. "
+            "Its scale is unknown, so its errors in metres and its pose mAA are withheld. "
             "Give one in dataset_configuration.yaml."
         )

@@ -61,11 +61,12 @@ def _reprojection_error(H: Tensor, batch: Mapping[str, Any]) -> Tensor:
 
 
 def _mean_transfer_error(H: Tensor, points: Tensor, scored: Tensor | None = None) -> Tensor:
-    """Over the rows of (B, N, 4) that are finite and ``scored``."""
+    """Over the rows of (B, N, 4) that are finite and ``scored``; NaN, as officially, under two."""
     points = points.double()
     errors = transfer_error(H, points[..., columns.POINT1], points[..., columns.POINT2])
     known = points.abs().sum(-1).isfinite()
-    return torch.where(known if scored is None else known & scored, errors, torch.nan).nanmean(-1)
+    known = known if scored is None else known & scored
+    return torch.where(known & (known.sum(-1, keepdim=True) > 1), errors, torch.nan).nanmean(-1)
 
 
 def pose_errors(

@@ -28,34 +28,47 @@ _ERROR_OF_MAA = {
 MAAS = ("pose_maa", *_ERROR_OF_MAA)
 
 
-def accuracies(errors: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Each pair's share of thresholds met, (B,) float64, under the name of its mAA."""
+def accuracies(errors: Mapping[str, Any], scenes: np.ndarray | None = None) -> dict[str, Tensor]:
+    """Each pair's share of thresholds met, (B,) float64, under the name of its mAA.
+
+    A pair that lacks the truth for an error has NaN. Given (B,) ``scenes``, that holds only where
+    its whole scene lacks it; otherwise it misses, as in the official scripts.
+    """
     shares = {}
     for name, error_name in _ERROR_OF_MAA.items():
         error = torch.as_tensor(errors[error_name], dtype=torch.float64)
         hits = error[..., None] <= error.new_tensor(THRESHOLDS[error_name])
-        shares[name] = torch.where(error.isnan(), torch.nan, hits.double().mean(-1))
+        withheld = error.isnan()
+        if scenes is not None:
+            withheld = torch.from_numpy(~np.isin(scenes, scenes[~withheld.numpy()]))
+        shares[name] = torch.where(withheld, torch.nan, hits.double().mean(-1))
     return {"pose_maa": (shares["rotation_maa"] + shares["translation_maa"]) / 2, **shares}
 
 
-def summarise(errors: Mapping[str, Any], scenes: Sequence[str]) -> dict[str, Any]:
+def summarise(
+    errors: Mapping[str, Any], scenes: Sequence[str], partial: bool = False
+) -> dict[str, Any]:
     """The benchmark's figures from (B,) errors and each pair's scene, with ``scenes`` by name.
 
-    An mAA is averaged per scene, then over scenes, and is withheld if any scene lacks it.
+    An mAA is averaged per scene, then over scenes, and is withheld if any scene lacks it;
+    with ``partial``, it is then that of the scenes that have it.
     ``mean_<error>`` is over the successes and ``median_<error>`` over all pairs, failures counting
     as infinite. ``failure_rate`` and ``pairs`` complete the list.
     """
     values = {name: torch.as_tensor(errors[name], dtype=torch.float64).cpu() for name in ERRORS}
-    table = {name: column.numpy() for name, column in (values | accuracies(values)).items()}
     numbers: dict[str, int] = {}
     scene_of = np.array([numbers.setdefault(scene, len(numbers)) for scene in scenes], int)
+    table = {
+        name: column.numpy() for name, column in (values | accuracies(values, scene_of)).items()
+    }
     by_scene = {
         scene: _figures({name: column[scene_of == number] for name, column in table.items()})
         for scene, number in sorted(numbers.items())
     }
     overall = _figures(table)
     for name in MAAS:
-        overall[name] = _mean(np.array([figures[name] for figures in by_scene.values()]))
+        maas = np.array([figures[name] for figures in by_scene.values()])
+        overall[name] = _mean(maas[~np.isnan(maas)] if partial else maas)
     return {**overall, "scenes": by_scene}
 
 

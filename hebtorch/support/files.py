@@ -13,8 +13,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from hebtorch.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -135,45 +133,11 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-class _Loader(yaml.SafeLoader):
-    """Safe YAML that reads ``1e-3`` as a number and refuses a key given twice."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    problem = f"{key.value!r} is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
-)
-
-
-def read_yaml(path: PathLike) -> dict[str, Any]:
-    """The mapping in a YAML file. Object tags are refused."""
-    # No-break spaces come with text copied from a web page.
-    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
-    try:
-        content = yaml.load(text, _Loader)
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f"{path}, line {mark.line + 1}" if mark else str(path)
-        raise InputError(
-            f"{place}: {getattr(error, 'problem', None) or error}. "
-            "Write plain YAML: indented with spaces, without object tags."
-        ) from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path} holds no settings. Write it as 'key: value' lines.")
-    return content
-
-
 def check_version(found: Any, newest: int, path: PathLike) -> None:
     """Refuse a file in one of our formats whose version this release does not know."""
+    found = (
+        int(found) if isinstance(found, str) and re.fullmatch(r"\d{1,9}", found.strip()) else found
+    )
     if isinstance(found, bool) or found not in range(1, newest + 1):
         raise InputError(
             f"{path} has format version {found!r}, but this hebtorch reads up to {newest}. "

@@ -1,10 +1,13 @@
 """How names and figures are written, in the terminal and in the report alike."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
 WITHHELD = "n/a"
+# Control characters, and those that override the direction of writing.
+_STEERING = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def label_of(estimator: str, filter_name: str | None) -> str:
@@ -35,3 +38,10 @@ def conditions(timing: Mapping[str, Any]) -> str:
     threads = f"{timing['threads']} thread{'s' if timing['threads'] > 1 else ''}"
     batch = f"batches of {timing['batch_size']}" if timing["batch_size"] > 1 else "pair by pair"
     return f"{timing['device']}: {timing['device_name']}, {threads}, {batch}"
+
+
+def printable(text: str, keep: str = "\n") -> str:
+    """With what would steer a terminal written out, as ``\\x1b``."""
+    return _STEERING.sub(
+        lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text
+    )

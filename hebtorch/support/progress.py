@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from hebtorch.support.formatting import printable
+
 _SECONDS_BETWEEN_LINES = 15
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -24,7 +26,7 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[int], 
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(escape(label), total=total, completed=done)
+        task = bar.add_task(escape(printable(label)), total=total, completed=done)
         yield lambda count: bar.advance(task, count)
 
 

@@ -68,6 +68,8 @@ def test_only_an_optional_peer_may_be_missing(read, monkeypatch):
         ("methods: [{estimator: hebtorch, seed: 3}]", "Did you mean 'seeds'"),
         ("methods: [{estimator: 3}]", "as text"),
         ("methods: [hebtorch, hebtorch]", "Give it a 'name'"),
+        ("methods: [{estimator: hebtorch, seeds: 100000000}]", "over the limit of 100"),
+        ("methods: [{estimator: hebtorch, seeds: .inf}]", "whole number"),
         ("methods: [oracle]", "always reported"),
         ("methods: [hebtorch]\niterations: [10, 2.5]", "whole number"),
         ("methods: [hebtorch]\niterations: 1e8", "10,000,000"),
@@ -80,3 +82,8 @@ def test_only_an_optional_peer_may_be_missing(read, monkeypatch):
 def test_mistakes_are_named(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_label_stays_text_and_a_version_may_be_quoted(read):
+    recipe = read('version: "1"\nmethods: [{name: 010, options: {top_k: 010}}]')
+    assert (recipe.contenders[0].label, recipe.contenders[0].fixed) == ("010", {"top_k": 10})

@@ -29,3 +29,9 @@ def test_columns_are_resampled_together():
     values = np.random.default_rng(0).normal(size=(50, 1)) + np.array([0, 0.25])
     resampled = bootstrap(values, np.zeros(50), np.arange(50))
     np.testing.assert_allclose(np.diff(resampled), 0.25)
+
+
+def test_a_scene_without_a_figure_is_left_out_of_that_figure():
+    values, scenes = np.array([[1, 1, np.nan], [np.nan, 0, np.nan]]).repeat(3, 0), np.arange(6) // 3
+    np.testing.assert_array_equal(scene_mean(values, scenes), [1, 0.5, np.nan])
+    np.testing.assert_allclose(bootstrap(values, scenes, np.arange(6))[0], [1, 0.5, np.nan])

@@ -7,7 +7,7 @@ from hebtorch.data.catalogue import read_catalogue
 from hebtorch.data.layout import Layout
 from hebtorch.data.opening import chosen_scenes
 
-pytestmark = pytest.mark.filterwarnings("ignore:No file in")
+pytestmark = pytest.mark.filterwarnings("ignore:No file in", "ignore:There is no Alamo")
 
 CONFIG = """\
 TRAIN_SCENES:
@@ -66,7 +66,8 @@ def test_a_train_scene_listed_under_test_is_left_out_unless_named(root):
     (root / "dataset_configuration.yaml").write_text(CONFIG)
     with pytest.warns(UserWarning, match="Alamo is a train scene"):
         assert found(root, "test") == [("Roman_Forum", "test", 3)]
-    assert found(root, "test", "alamo") == [("Alamo", "test", 2)]
+    with pytest.warns(UserWarning, match="test scene Alamo is read from .*training_and"):
+        assert found(root, "test", "alamo") == [("Alamo", "test", 2)]
     assert [s.split for s in chosen_scenes(root, None, "alamo,roman_forum", None)] == [
         "train",
         "test",
@@ -130,3 +131,48 @@ def test_bad_configurations(tmp_path, text, message):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         read_catalogue(tmp_path / "c.yaml")
+
+
+def configure(root, filename):
+    listed = f"TEST_SCENES:\n- {{name: Graz, filename: '{filename}'}}\n- name: Roman_Forum"
+    (root / "dataset_configuration.yaml").write_text(listed)
+
+
+@pytest.mark.parametrize("base", ["test", "."])
+@pytest.mark.parametrize("filename", ["v2/Graz_homographies.h5", "v2\\Graz_homographies.h5"])
+def test_a_file_name_with_a_folder_is_that_file_and_no_other(root, base, filename):
+    configure(root, filename)
+    (root / "test" / "Graz_homographies.h5").touch()
+    with pytest.warns(UserWarning, match="No file in .*Graz"):
+        assert [name for name, *_ in found(root, "test")] == ["Roman_Forum"]
+    (named := root / base / "v2" / "Graz_homographies.h5").parent.mkdir()
+    named.touch()
+    for place in (root, root / "test"):
+        assert Layout(place).scenes("test")[0].path == named
+    chosen = root / "test" / "Graz_homographies.h5"
+    assert [scene.path for scene in Layout(chosen).scenes()] == [chosen]
+
+
+@pytest.mark.parametrize("names", [None, "graz"])
+def test_a_train_file_never_stands_in_for_a_missing_test_file(root, names):
+    configure(root, "Graz_homographies.h5")
+    (in_train := root / "training_and_validation" / "Graz_homographies.h5").touch()
+    with pytest.raises(InputError, match="belongs to the train split"):
+        found(root, "test", names)
+    configure(root, "training_and_validation/Graz_homographies.h5")
+    with pytest.warns(UserWarning, match="test scene Graz is read from"):
+        assert Layout(root).scenes("test", names)[0].path == in_train
+
+
+def test_another_version_of_a_listed_file_is_named(root):
+    configure(root, "updated_Graz_homographies.h5")
+    (root / "test" / "Graz_homographies.h5").touch()
+    with pytest.warns(UserWarning, match="There is no updated_Graz"):
+        found(root, "test")
+
+
+@pytest.mark.parametrize("name", ["010", "2024_06_01", "no", "2024-13-45"])
+def test_a_scene_name_stays_text(tmp_path, name):
+    (tmp_path / "c.yaml").write_text(f"TEST_SCENES:\n- name: {name}\n  scale: 010")
+    (scene,) = read_catalogue(tmp_path / "c.yaml")["test"]
+    assert (scene.name, scene.filename, scene.scale) == (name, f"{name}_homographies.h5", 10)

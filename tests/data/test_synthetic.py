@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 from hebtorch import HEB, collate
+from hebtorch.data import index, synthetic
 from hebtorch.data.opening import open_dataset
 from hebtorch.data.synthetic import synthetic_root
 from hebtorch.data.synthetic_case import make_case
@@ -38,3 +41,37 @@ def test_only_general_scenes_have_right_matches_off_the_plane(kind):
     assert torch.equal(errors <= 2, item["inliers"])
     assert (((errors > 6) & (errors < 40)).sum() > 20) == (kind == "general")
     assert bool(item["pose"][:, 3].any()) == (kind != "rotation")
+
+
+@pytest.fixture
+def small_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("HEBTORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(synthetic, "_CASES_PER_SCENE", 1)
+    return tmp_path / "cache"
+
+
+@pytest.mark.parametrize(
+    "part", ["test/Synthetic_C_homographies.h5", "dataset_configuration.yaml", "digests.json"]
+)
+def test_a_damaged_cache_is_made_again(small_cache, capsys, part):
+    expected, file = HEB(synthetic_root(), "test")[0]["matches"], synthetic_root() / part
+    assert capsys.readouterr().err.count("Generating") == 1
+    whole = file.read_bytes()
+    for damaged in (whole[: len(whole) // 2], whole[:-50] + bytes(50)):
+        file.write_bytes(damaged + b"?")
+        assert torch.equal(HEB(synthetic_root(), "test")[0]["matches"], expected)
+        assert "Generating" in capsys.readouterr().err
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(small_cache, capsys, request):
+    request.addfinalizer(synthetic._temporary_folder.cache_clear)
+    small_cache.touch()
+    assert len(open_dataset(None, "test")) == 2
+    assert "temporary folder" in capsys.readouterr().err
+
+
+def test_the_index_cache_is_bounded(small_cache, monkeypatch):
+    monkeypatch.setattr(index, "_MOST_ENTRIES", 3)
+    for topic in "abcde":
+        assert index.cached(Path(__file__), topic, topic.upper) == topic.upper()
+    assert len(list((small_cache / "index").iterdir())) == 3

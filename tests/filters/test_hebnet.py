@@ -17,7 +17,7 @@ from hebtorch.filters.interface import run_filter
 from hebtorch.geometry import transfer_error
 from hebtorch.metrics.precision_recall import average_precision
 from hebtorch.support import columns
-from hebtorch.support.files import read_yaml
+from hebtorch.support.yaml_files import read_yaml
 from hebtorch.training.augmentation import warp_image
 
 

@@ -73,3 +73,14 @@ def test_thresholds_are_inclusive_and_scenes_weigh_equally():
 def test_an_unbatched_item_is_refused(items):
     with pytest.raises(InputError, match="collate"):
         pair_errors(items[0]["H"], True, items[0])
+
+
+@pytest.mark.parametrize("inliers", [0, 1])
+def test_a_case_that_alone_lacks_its_truth_is_a_miss(items, inliers):
+    batch, success = collate(items), torch.ones(4).bool()
+    whole = accuracies(pair_errors(batch["H"], success, batch))["reprojection_maa"]
+    batch["inliers"][0] &= batch["inliers"][0].cumsum(0) <= inliers
+    batch["pose"][1] = math.nan
+    summary = summarise(pair_errors(batch["H"], success, batch), "aaaa")
+    assert summary["reprojection_maa"] == pytest.approx(whole[1:].sum().item() / 4)
+    assert (summary["pose_maa"], summary["failure_rate"]) == (0.75, 0)

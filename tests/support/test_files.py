@@ -5,6 +5,11 @@ import pytest
 
 from hebtorch import InputError
 from hebtorch.support import files
+from hebtorch.support.yaml_files import read_yaml
+
+NESTED_ALIASES = "a0: &a0 [x, x]\n" + "".join(
+    f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" for n in range(1, 12)
+)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -32,7 +37,7 @@ def test_json_is_strict(tmp_path):
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_yaml_as_editors_save_it(tmp_path, encoding, line_end):
     (tmp_path / "a.yaml").write_bytes(f"name: Cœur{line_end}rate: 1e-3{line_end}".encode(encoding))
-    assert files.read_yaml(tmp_path / "a.yaml") == {"name": "Cœur", "rate": 0.001}
+    assert read_yaml(tmp_path / "a.yaml") == {"name": "Cœur", "rate": 0.001}
 
 
 @pytest.mark.parametrize(
@@ -42,16 +47,48 @@ def test_yaml_as_editors_save_it(tmp_path, encoding, line_end):
         ("a: 1\na: 2", "line 2: 'a' is given twice"),
         ("a:\n\tb: 1", "spaces"),
         ("", "no settings"),
+        ("a: &a [*a]", "something that holds it"),
+        ("a: &a {<<: *a}", "something that holds it"),
+        (NESTED_ALIASES, "aliases stand for over"),
+        (f"a: &a {'x' * 5000}\nb: [{'*a, ' * 500}]", "aliases stand for over"),
+        ("a: !!int x", "plain YAML"),
+        ("a: !!bool x", "plain YAML"),
+        ("a: !!timestamp x", "plain YAML"),
+        ("a: \x1b[2J", "plain YAML"),
+        ("a: " + "[" * 5000, "plain YAML"),
         ("a\0", "not a text file"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_bad_yaml_names_its_cause(tmp_path, text, message):
     (tmp_path / "a.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
-        files.read_yaml(tmp_path / "a.yaml")
+        read_yaml(tmp_path / "a.yaml")
 
 
-@pytest.mark.parametrize("version", [None, 0, 3, "1", True])
+@pytest.mark.parametrize("version", [None, 0, 3, "3", "one", True])
 def test_an_unknown_format_version_is_refused(version):
     with pytest.raises(InputError, match="Upgrade"):
         files.check_version(version, 2, "file")
+
+
+def test_a_version_in_quotes_is_that_version():
+    files.check_version("1", 1, "file")
+    with pytest.raises(InputError, match="version 2"):
+        files.check_version(" 2", 1, "file")
+
+
+@pytest.mark.parametrize(
+    "name", ["010", "2024_06_01", "no", "2024-13-45", "1e3", "0x1F", "1:30", "🏰"]
+)
+def test_names_stay_text(tmp_path, name):
+    text = f"Rows:\n- name: {name}\n- <<:\n    Name: {name}\n{name}: 1"
+    (tmp_path / "a.yaml").write_text(text, encoding="utf-8")
+    expected = {"Rows": [{"name": name}, {"Name": name}], name: 1}
+    assert read_yaml(tmp_path / "a.yaml", ["rows.name"]) == expected
+
+
+def test_other_values_are_read_as_people_mean_them(tmp_path):
+    (tmp_path / "a.yaml").write_text("name: &n 010\nv: [*n, 09, 1_000, 0x1F, no, 2024-13-45, ~]")
+    expected = {"name": "010", "v": [10, 9, 1000, 31, False, "2024-13-45", None]}
+    assert read_yaml(tmp_path / "a.yaml", ["name"]) == expected

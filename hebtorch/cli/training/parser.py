@@ -7,8 +7,11 @@ from typing import Any, NoReturn
 from lightning.pytorch.cli import LightningArgumentParser
 
 from hebtorch.support.errors import InputError, suggestion
-from hebtorch.support.files import read_yaml
 from hebtorch.support.recipes import find_recipe
+from hebtorch.support.yaml_files import read_yaml
+
+# These stay text, even where they read like a number.
+_NAMES = ("data.path", "data.scenes", "data.validation_scenes", "trainer.default_root_dir")
 
 
 class Parser(LightningArgumentParser):
@@ -22,7 +25,7 @@ class Parser(LightningArgumentParser):
         for argument in remaining:
             flag, equals, value = argument.partition("=")
             if flag in ("-c", "--config") and (path := value if equals else next(remaining, "")):
-                settings = _with_plain_network(read_yaml(find_recipe(path)))
+                settings = _with_plain_network(read_yaml(find_recipe(path), _NAMES))
                 if "methods" in settings:
                     raise InputError(
                         f"{path} is a benchmark's recipe. Use it with 'hebtorch benchmark'."

@@ -33,7 +33,7 @@ _BUILD_VSAC = (
 
 @dataclass(frozen=True)
 class Peer:
-    """A ``ranked`` peer gets its matches best first.
+    """A ``ranked`` peer gets its matches best first, unless it has the option ``sort`` off.
 
     ``options`` are its own, with their defaults, and ``grid`` the values of them that tuning tries.
     One that ``compiles`` writes a kernel cache on its first call, which two must not do at once.
@@ -73,7 +73,12 @@ _GRAPH_CUT = {
 
 
 def _opencv(method: str | None, ranked: bool = False) -> Peer:
-    return Peer("cv2", functools.partial(adapters.opencv, method=method), ranked)
+    return Peer(
+        "cv2",
+        functools.partial(adapters.opencv, method=method),
+        ranked,
+        {"sort": True} if ranked else {},
+    )
 
 
 def _gcransac(prosac: bool) -> Peer:
@@ -180,7 +185,7 @@ class Call:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """H (NaN for a failure), (N) inliers, and the seconds spent in the library alone."""
         peer, threshold = PEERS[self.name], self.options["threshold"]
-        rows = rows_for_peer(matches, kept, scores, peer.ranked)
+        rows = rows_for_peer(matches, kept, scores, self.options.get("sort", peer.ranked))
         if peer.needs_shapes and len(rows):
             shapes = matches[rows, columns.ANGLE1 : columns.WITH_SHAPES]
             if not np.isfinite(shapes).any():
