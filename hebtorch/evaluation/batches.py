@@ -1,5 +1,6 @@
 """Batches of similar length from cases met in file order, which keeps a cold disk streaming."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,12 @@ from hebtorch.evaluation.journal import blank_records
 _ROWS_PER_PAIR = 8192
 # Cases are sorted within pools that hold at most this many, or this many rows (170 MB).
 _POOL_CASES, _POOL_ROWS = 1024, 1 << 22
+
+
+class _Located(NamedTuple):
+    case: int
+    length: int
+    handle: Any
 
 
 class Loaded(NamedTuple):
@@ -43,21 +50,34 @@ class Batches(IterableDataset[Loaded]):
                 yield from self._of(group)
 
     def _of(self, cases: np.ndarray) -> Iterator[Loaded]:
-        pool: dict[int, tuple[int, Any]] = {}
+        # One pool drains while the next fills, so that every batch costs the same to get, and the
+        # disk has a whole pool's time to fetch what has been located.
+        draining: deque[list[_Located]] = deque()
+        filling: list[_Located] = []
         rows = 0
         for case in cases.tolist():
-            pool[case] = self.reader.locate(case)
-            rows += pool[case][0]
-            if len(pool) >= max(_POOL_CASES, self.size) or rows >= _POOL_ROWS:
-                yield from self._drain(pool)
-                rows = 0
-        yield from self._drain(pool)
+            filling.append(_Located(case, *self.reader.locate(case)))
+            rows += filling[-1].length
+            if draining and len(filling) % self.size == 0:
+                yield self._load(draining.popleft())
+            if len(filling) >= max(_POOL_CASES, self.size) or rows >= _POOL_ROWS:
+                while draining:
+                    yield self._load(draining.popleft())
+                draining.extend(self._batched(filling))
+                filling, rows = [], 0
+        draining.extend(self._batched(filling))
+        del filling
+        while draining:
+            yield self._load(draining.popleft())
 
-    def _drain(self, pool: dict[int, tuple[int, Any]]) -> Iterator[Loaded]:
-        longest_first = sorted(pool, key=lambda case: -pool[case][0])
+    def _batched(self, pool: list[_Located]) -> Iterator[list[_Located]]:
+        longest_first = sorted(pool, key=lambda located: -located.length)
         while longest_first:
-            longest = max(pool[longest_first[0]][0], 1)
+            longest = max(longest_first[0].length, 1)
             count = min(max(self.size * _ROWS_PER_PAIR // longest, 1), self.size)
-            cases, longest_first = longest_first[:count], longest_first[count:]
-            batch = self.reader.load([pool.pop(case)[1] for case in cases])
-            yield Loaded(blank_records(cases, batch), batch)
+            yield longest_first[:count]
+            longest_first = longest_first[count:]
+
+    def _load(self, members: list[_Located]) -> Loaded:
+        batch = self.reader.load([located.handle for located in members])
+        return Loaded(blank_records([located.case for located in members], batch), batch)
