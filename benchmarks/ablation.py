@@ -1,56 +1,52 @@
-"""What each part of the estimator earns: the figures without it. Run it on a train split."""
+"""What each part of the estimator earns: the figures without it. Run it on a train split.
 
-import functools
+It uses the torch back end, which reads the constants at each call.
+"""
+
+from unittest import mock
 
 from comparison import compare, dataset_parser, load_batches, ours
 from targets import run_checks
 
-from hebtorch.ransac.api import solve
-from hebtorch.ransac.constants import Recipe
-from hebtorch.ransac.options import Options
+import hebtorch
+from hebtorch.ransac import constants, plan
 
 NO_STEPS = (1.0, 1.0, 0)
 PLAIN = {
     "whole": {},
-    "no votes": {"vote_weight": 0.0},
-    "no angles and sizes in the search": {"shapes": False},
-    "no anchors": {"anchors": False},
-    "no growing": {"grow": NO_STEPS},
-    "no polishing": {"polish": NO_STEPS},
-    "one finalist": {"finalists": 1},
-    "no resampling": {"resample_share": 0.0},
-    "no size weights": {"size_weight": 0.0},
-    "no final fit": {"final": NO_STEPS},
+    "no votes": {"VOTE_COST": 0},
+    "no angles and sizes in votes and search": {"LARGEST_TURN": 0},
+    "no growing": {"GROW": NO_STEPS},
+    "no resampling": {"MOST_FIRST_TRIES": 0, "MOST_LATER_TRIES": 0},
+    "support alone as merit": {"EXTENT_POWER": 0.0, "LOOSE_SHARE": 0.0},
+    "no size weights": {"SIZE_WEIGHT": 0.0},
+    "no final fit": {"FINAL": NO_STEPS},
 }
 EPIPOLAR = {
     "whole": {},
-    "four turns for F": {"epipole_turns": 4},
-    "no final fit of F": {"epipolar_final": NO_STEPS},
-    "no size weights": {"size_weight": 0.0},
+    "no weights by parallax": {"HALF_WEIGHT_PARALLAX": 1e9, "CHANCE_WEIGHT": 8.0},
+    "no final fit of F": {"EPIPOLAR_FINAL": NO_STEPS},
 }
 
 
-def with_recipe(recipe, matches, mask, scores=None, **options):
-    return solve(matches, mask, scores, Options(**options), recipe)
+def with_constants(changes):
+    def estimate(*given, **options):
+        plan.plan_for.cache_clear()
+        with mock.patch.dict(vars(constants), changes):
+            return hebtorch.estimate(*given, backend="torch", **options)
 
-
-def variants(changes, **options):
-    return {
-        name: ours(functools.partial(with_recipe, Recipe(**change)), **options)
-        for name, change in changes.items()
-    }
+    return estimate
 
 
 def main(_targets):
-    batches = load_batches(dataset_parser(__doc__, "train").parse_args())
-    for title, contenders in {
-        "1,000 iterations": variants(PLAIN),
-        "100 iterations": variants(PLAIN, max_iterations=100),
-        "Points alone": variants({name: PLAIN[name] for name in ("whole", "no votes")}, columns=4),
-        "Epipolar mode": variants(EPIPOLAR, epipolar=True),
-    }.items():
-        print(f"\n{title}")
-        compare(contenders, batches)
+    parser = dataset_parser(__doc__, "train")
+    parser.add_argument("--seeds", type=int, default=5)
+    args = parser.parse_args()
+    batches = load_batches(args)
+    for variants, epipolar in ((PLAIN, False), (EPIPOLAR, True)):
+        print("\nEpipolar mode" if epipolar else "\nPlain")
+        options = {"seeds": args.seeds, "epipolar": epipolar}
+        compare({name: ours(with_constants(x), **options) for name, x in variants.items()}, batches)
 
 
 if __name__ == "__main__":

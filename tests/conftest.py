@@ -14,6 +14,9 @@ settings.load_profile("quick")
 # Test processes share the cores, and waiting OpenMP threads would spin on them.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 torch.set_num_threads(1)
+# Triton chooses its interpreter when it is imported.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 # Each run gets an empty cache, but the compiled kernel is worth keeping between runs.
 os.environ.setdefault("NUMBA_CACHE_DIR", str(cache_folder() / "numba"))
 

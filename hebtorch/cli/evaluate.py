@@ -24,7 +24,7 @@ _OPTION_FLAGS = {
     "maximum_iterations": ("max_iterations", "most samples to draw"),
     "confidence": ("confidence", "stop when this sure of the best model"),
     "seed": ("seed", "of the sampling (default: 0)"),
-    "backend": ("backend", "hebtorch's back end: auto (default), numba or torch"),
+    "backend": ("backend", "hebtorch's back end: auto (default), numba, torch or triton"),
 }
 _OPENCV_FLAGS = {
     "RANSAC": "opencv_ransac",

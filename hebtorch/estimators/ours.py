@@ -10,7 +10,7 @@ import torch
 from hebtorch.estimators.record import COMMON, Estimator, Inputs, Solver, Values
 from hebtorch.estimators.workers import Workers
 from hebtorch.ransac import Result, estimate
-from hebtorch.ransac.api import BACKENDS
+from hebtorch.ransac.backends import BACKENDS
 from hebtorch.ransac.head import Cuts
 from hebtorch.ransac.options import Options
 from hebtorch.support import columns

@@ -10,9 +10,9 @@ tuned_on:
     kornia: 180, magsac_plus_plus: 180, magsac: 90, gcransac: 90, gcransac_prosac: 90, gcransac_affine: 54,
     eas: 36, skimage: 36, hebtorch+hebnet: 450, hebtorch_epipolar+hebnet: 450, poselib_prosac+hebnet: 450}
 settings:
-  hebtorch: {threshold: 3.5, snn_threshold: 0.95, score_threshold: null, top_k: null, confidence: 0.999,
+  hebtorch: {threshold: 3.5, snn_threshold: null, score_threshold: null, top_k: null, confidence: 0.999,
     half_weight_rank: null}
-  hebtorch_epipolar: {threshold: 3.5, snn_threshold: 0.95, score_threshold: null, top_k: null, confidence: 0.999,
+  hebtorch_epipolar: {threshold: 3.5, snn_threshold: null, score_threshold: null, top_k: null, confidence: 0.999,
     half_weight_rank: null}
   opencv_lsq: {threshold: 24.0, snn_threshold: 0.6, score_threshold: null, top_k: null, confidence: 0.999}
   opencv_lmeds: {threshold: 12.0, snn_threshold: 0.75, score_threshold: null, top_k: null, confidence: 0.999}

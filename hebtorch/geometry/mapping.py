@@ -5,8 +5,9 @@ from torch import Tensor
 
 from hebtorch.geometry.precision import full_precision
 
-# Least depth, relative to the norm of H: keeps values and gradients finite on the horizon.
-_LEAST_DEPTH = 1e-12
+# Least depth, relative to the mapped point's other coordinates, and at all: keeps values and
+# gradients finite on the horizon. Relative to H it would bite far from the origin, where H is huge.
+_LEAST_DEPTH, _LEAST_OF_ALL = 1e-12, 1e-30
 
 
 def homogeneous(points: Tensor) -> Tensor:
@@ -35,8 +36,9 @@ def unit_norm(matrix: Tensor) -> Tensor:
 def transfer(H: Tensor, points: Tensor) -> Tensor:
     """Map (..., N, 2) points by (..., 3, 3). A point on the horizon lands far away, but finite."""
     mapped = homogeneous(points.to(H.dtype)) @ unit_norm(H).mT
-    depth = mapped[..., 2:]
-    return mapped[..., :2] / torch.where(depth.abs() < _LEAST_DEPTH, _LEAST_DEPTH, depth)
+    plane, depth = mapped[..., :2], mapped[..., 2:]
+    least = plane.detach().abs().amax(-1, keepdim=True).mul_(_LEAST_DEPTH).add_(_LEAST_OF_ALL)
+    return plane / torch.where(depth.abs() < least, least, depth)
 
 
 @full_precision

@@ -7,7 +7,7 @@ from hebtorch.geometry.mapping import adjugate, homogeneous, unit_norm
 from hebtorch.geometry.precision import full_precision
 
 # A triangle smaller than this share of the sample's squared extent counts as a line.
-LEAST_AREA = 1e-4
+LEAST_AREA = 1e-5
 
 
 def _projective_basis(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,31 +1,22 @@
 """The public entry to the estimator: checks the input and picks a back end."""
 
-from enum import Enum
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.ransac.constants import Recipe
-from hebtorch.ransac.head import Head, limit_for, resolve_cuts
+from hebtorch.ransac.backends import BACKENDS, run_backend
+from hebtorch.ransac.head import passing
 from hebtorch.ransac.options import Options
+from hebtorch.ransac.point_sets import Values, real_values
 from hebtorch.ransac.result import Result
+from hebtorch.ransac.stages import Pairs
 from hebtorch.support import columns
-from hebtorch.support.arrays import ArrayT, to_array, to_tensor
+from hebtorch.support.arrays import ArrayT, to_tensor
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.limits import MAX_MATCHES
-
-BACKENDS = ("auto", "numba", "torch")
-_RECIPE = Recipe()
-_NO_CUT, _DEFAULT_CUTS = Head(), {"snn_threshold": Options.snn_threshold}
-
-
-class _Default(Enum):
-    TUNED = "tuned"
-
-    def __repr__(self) -> str:
-        return "<tuned>"
 
 
 def estimate(
@@ -34,7 +25,7 @@ def estimate(
     scores: Tensor | np.ndarray | None = None,
     *,
     threshold: float = Options.threshold,
-    snn_threshold: float | _Default | None = _Default.TUNED,
+    snn_threshold: float | None = None,
     score_threshold: float | None = None,
     top_k: int | None = None,
     half_weight_rank: float | None = None,
@@ -52,8 +43,8 @@ def estimate(
             them (C = 8); then the SNN ratio (C = 9). A row whose points are not finite is
             ignored; NaN in another column means unknown.
         mask: (N) or (B, N), false for padding.
-        scores: (N) or (B, N), higher is better. They replace the SNN ratio for ranking and turn
-            its default cut off. A row whose score is NaN or −inf is cut.
+        scores: (N) or (B, N), higher is better. They replace the estimator's own ranking.
+            A row whose score is NaN or −inf is cut.
         threshold: Largest one-way transfer error of an inlier, in pixels of image 2.
         snn_threshold: Keep ratios below this; None keeps all.
         score_threshold: Keep scores of at least this; None keeps all.
@@ -65,8 +56,9 @@ def estimate(
         seed: Equal seeds repeat a result, whatever the batch and the number of threads.
         epipolar: Choose the homography that agrees with the epipolar geometry of all the matches,
             cut or not. Assumes a rigid scene; without parallax, gives the plain homography.
-        backend: ``numba`` runs on ``torch.get_num_threads()`` CPU threads, ``torch`` on the
-            input's device; ``auto`` takes Numba for input on the CPU.
+        backend: ``numba`` runs on ``torch.get_num_threads()`` CPU threads, ``torch`` and
+            ``triton`` on the input's device. ``auto`` takes Numba for input on the CPU, and on a
+            GPU Triton, if a check on first use shows that it works there.
 
     Returns:
         ``H`` at any pair that fails is NaN, and its ``success`` false. No gradient flows; see
@@ -75,86 +67,50 @@ def estimate(
     Raises:
         InputError: For malformed input or options.
     """
-    matches = _numeric(matches, "matches")
-    scores = None if scores is None else _numeric(scores, "scores")
-    named = {
-        "score_threshold": score_threshold,
-        "top_k": top_k,
-        "half_weight_rank": half_weight_rank,
-    }
-    given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
-    if not isinstance(snn_threshold, _Default):
-        given["snn_threshold"] = snn_threshold
-        if snn_threshold is not None and matches.ndim and matches.shape[-1] in (4, 8):
-            raise InputError(
-                "snn_threshold needs the SNN ratio, the ninth column of matches. "
-                "Add that column, or leave snn_threshold out."
-            )
-    cuts = dict(vars(resolve_cuts(given, None if scores is None else _NO_CUT, _DEFAULT_CUTS)))
-    for name, values in (("snn_threshold", matches), ("score_threshold", scores)):
-        if cuts[name] is not None and values is not None:
-            cuts[name] = limit_for(values, cuts[name])
+    backend = choose(backend, BACKENDS, "backend")
+    table = real_values(matches, "matches")
+    _check_shape(table)
+    if snn_threshold is not None and table.shape[-1] < columns.WITH_SNN:
+        raise InputError(
+            "snn_threshold needs the SNN ratio, the ninth column of matches. "
+            "Add that column, or leave snn_threshold out."
+        )
+    if score_threshold is not None and scores is None:
+        raise InputError("score_threshold needs scores. Pass them, or leave score_threshold out.")
     options = Options(
         threshold=threshold,
+        snn_threshold=snn_threshold,
+        score_threshold=score_threshold,
+        top_k=top_k,
+        half_weight_rank=half_weight_rank,
         max_iterations=max_iterations,
         confidence=confidence,
         seed=seed,
         epipolar=epipolar,
-        **cuts,
     )
-    return solve(matches, mask, scores, options, _RECIPE, backend)
-
-
-def solve(
-    matches: Any, mask: Any, scores: Any, options: Options, recipe: Recipe, backend: str = "auto"
-) -> Result:
-    """:func:`estimate` with its inner constants open, for ablations."""
-    backend = choose(backend, BACKENDS, "backend")
-    matches = _numeric(matches, "matches")
-    _check_shape(matches)
-    mask, scores = _per_match(mask, "mask", matches), _per_match(scores, "scores", matches)
-    device = matches.device if isinstance(matches, Tensor) else None
-    single = matches.ndim == 2
-    given = [
-        part[None] if single and part is not None else part for part in (matches, mask, scores)
-    ]
-
-    parts: Any
-    if backend == "numba" or (backend == "auto" and (device is None or device.type == "cpu")):
-        from hebtorch.ransac.numba_backend.driver import estimate_arrays
-
-        matches, mask, scores = (None if part is None else to_array(part) for part in given)
-        parts = estimate_arrays(matches, mask, scores, options, recipe)
-        if device is not None:
-            parts = [torch.from_numpy(part).to(device) for part in parts]
-    else:
-        from hebtorch.ransac.torch_backend.driver import estimate_tensors
-
-        matches, mask, scores = (
-            None if part is None else to_tensor(part).to(device or "cpu") for part in given
-        )
-        parts = estimate_tensors(matches, mask, scores, options, recipe)
-        if device is None:
-            parts = [part.numpy() for part in parts]
+    mask, scores = _per_match(mask, "mask", table), _per_match(scores, "scores", table)
+    kept = _kept(table, mask, scores, options)
+    pairs: Pairs[Any] = Pairs(table, mask, kept, scores)
+    single = table.ndim == 2
+    parts = run_backend(backend, pairs.each(lambda part: part[None]) if single else pairs, options)
     return Result(*(part[0] for part in parts)) if single else Result(*parts)
 
 
-def _numeric(values: Any, name: str) -> Any:
-    if isinstance(values, Tensor) and not values.is_complex():
-        return values.detach()
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError, RuntimeError):
-        array = None
-    if array is None or array.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name} must be a tensor or array of real numbers. For pairs of different lengths, "
-            "pad them and pass a mask, as hebtorch.collate does."
-        )
-    return array
+def _kept(
+    table: Values, mask: Values | None, scores: Values | None, options: Options
+) -> Tensor | None:
+    """The rows that pass the cuts, if there are any. No back end cuts for itself."""
+    if scores is None and options.snn_threshold is None:
+        return None
+    # Without scores, the best top_k are those of the estimator's own ranking.
+    cuts = replace(options, top_k=None) if scores is None else options
+    matches = to_tensor(table)
+    real = matches.new_ones(table.shape[:-1], dtype=torch.bool) if mask is None else to_tensor(mask)
+    ranks = None if scores is None else to_tensor(scores).to(matches.device)
+    return passing(cuts, matches, real.to(matches.device, torch.bool), ranks)
 
 
-def _check_shape(matches: Any) -> None:
+def _check_shape(matches: Values) -> None:
     widths = (columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN)
     if matches.ndim not in (2, 3) or matches.shape[-1] not in widths:
         raise InputError(
@@ -169,10 +125,10 @@ def _check_shape(matches: Any) -> None:
         )
 
 
-def _per_match(values: Any, name: str, matches: Any) -> Any:
+def _per_match(values: Values | None, name: str, matches: Values) -> Values | None:
     if values is None:
         return None
-    values = _numeric(values, name)
+    values = real_values(values, name)
     if tuple(values.shape) != tuple(matches.shape[:-1]):
         raise InputError(
             f"{name} has shape {tuple(values.shape)}, but needs one entry per match: "

@@ -13,17 +13,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from hebtorch.geometry.linear import dlt, normalise_points
-from hebtorch.geometry.mapping import transfer_error
-from hebtorch.geometry.minimal import four_point
+from hebtorch.geometry.linear import normal_matrix_from
+from hebtorch.geometry.mapping import homogeneous
 from hebtorch.geometry.precision import full_precision
-from hebtorch.ransac.torch_backend.scoring import scorer_for
+from hebtorch.ransac.backends import on_device, triton_stages
+from hebtorch.ransac.stages import ABSENT, KEPT, Pairs
+from hebtorch.ransac.torch_backend import winners
+from hebtorch.ransac.torch_backend.sampling import take
+from hebtorch.ransac.torch_backend.screening import sort_out
 from hebtorch.support import columns
 from hebtorch.support.errors import InputError, choose
+from hebtorch.support.padding import by_length, is_costly
 
 SAMPLINGS = ("gumbel", "policy", "none")
+BACKENDS = ("auto", "torch", "triton")
 # The log weight of a row that cannot be drawn. It is finite, so that gradients are.
 _NEVER = -1e30
+_LEAST_LOG_PROBABILITY = -1e3
+# In a refit, each match of the winning sample gets this share of all the weight on top.
+_SAMPLE_WEIGHT = 1e-7
+_LEAST_DEPTH, _TINY = 1e-6, 1e-30
+_PAIRS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,8 @@ class DifferentiableRansac(nn.Module):
             ``policy``: by NG-RANSAC's policy gradient over all draws. ``none``: they do not.
         temperature: Of the Gumbel-softmax.
         refits: Rounds of least squares, weighted by score and by closeness to the last model.
+        backend: Of the search, as in `hebtorch.estimate`, but without ``numba``. With none of
+            them does a GPU's host wait, forward or backward.
     """
 
     def __init__(
@@ -71,9 +83,11 @@ class DifferentiableRansac(nn.Module):
         sampling: str = "gumbel",
         temperature: float = 1.0,
         refits: int = 1,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.sampling = choose(sampling, SAMPLINGS, "sampling")
+        self.backend = choose(backend, BACKENDS, "backend")
         least = {"hypotheses": 1, "runs": 1 if self.sampling == "none" else 2, "refits": 0}
         for (name, bound), value in zip(least.items(), (hypotheses, runs, refits), strict=True):
             if not isinstance(value, int) or value < bound:
@@ -90,95 +104,206 @@ class DifferentiableRansac(nn.Module):
         mask: Tensor | None = None,
         scores: Tensor | None = None,
         seed: int | None = None,
+        *,
+        log_weights: Tensor | None = None,
     ) -> Runs:
         """Estimate homographies, in float32 or better even under autocast.
 
         Args:
             matches: (B, N, C), starting with x1, y1, x2, y2 in pixels.
             mask: (B, N), false for padding. Rows that are not finite are ignored too.
-            scores: (B, N) log weights: matches are drawn in proportion to their exponential.
-            seed: Repeats a call. By default it is drawn from torch's global generator.
+            scores: The older name of ``log_weights``.
+            seed: Repeats a call. By default torch's generator of the device draws.
+            log_weights: (B, N). Matches are drawn in proportion to their exponential, so of
+                probabilities pass the logarithm.
         """
+        if scores is not None and log_weights is not None:
+            raise InputError("scores is another name for log_weights. Give only one of them.")
+        scores = scores if log_weights is None else log_weights
         if matches.ndim != 3 or matches.shape[-1] < 4 or matches.shape[1] == 0:
             raise InputError(f"matches has shape {tuple(matches.shape)}. Give (B, N ≥ 1, C ≥ 4).")
-        points = matches[..., columns.POINTS] * 1.0
+        points = matches[..., columns.POINTS]
+        points = points if points.is_floating_point() else points.double()
         mask = torch.ones_like(points[..., 0], dtype=torch.bool) if mask is None else mask.bool()
         scores = torch.zeros_like(points[..., 0]) if scores is None else scores
         if not mask.shape == scores.shape == points.shape[:2]:
             raise InputError(
-                f"Give mask and scores one entry per match: {tuple(points.shape[:2])}."
+                f"Give mask and log_weights one entry per match: {tuple(points.shape[:2])}."
             )
         # Tensors without data have no generator.
-        generator = None if points.is_meta else torch.Generator(points.device)
-        if generator is not None:
-            generator.manual_seed(int(torch.randint(1 << 62, ())) if seed is None else seed % 2**63)
-        return self._estimate(points, mask, scores, generator)
+        generator = None
+        if seed is not None and not points.is_meta:
+            generator = torch.Generator(points.device).manual_seed(seed % 2**63)
+        if not is_costly(mask):
+            return Runs(*self._estimate(points, mask, scores, generator))
+
+        def solve(pairs: Tensor, length: int) -> tuple[Tensor, ...]:
+            parts = points[pairs, :length], mask[pairs, :length], scores[pairs, :length]
+            H, success, inliers, credit = self._estimate(*parts, generator)
+            return H, success, nn.functional.pad(inliers, (0, mask.shape[1] - length)), credit
+
+        return Runs(*by_length(solve, mask, _PAIRS_AT_ONCE))
 
     @full_precision
     def _estimate(
-        self, points: Tensor, mask: Tensor, scores: Tensor, generator: torch.Generator | None
-    ) -> Runs:
-        mask = mask & points.isfinite().all(-1)
-        points = torch.where(mask[..., None], points, 0)
-        log_probs = torch.where(mask & scores.isfinite(), scores, _NEVER).log_softmax(-1)
-        probs = log_probs.exp() * mask
+        self, pixels: Tensor, mask: Tensor, scores: Tensor, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        status, crowd = sort_out(Pairs(pixels.detach(), mask, None, None), self.threshold)
+        mask, usable = status != ABSENT, status == KEPT
+        pixels = torch.where(mask[..., None], pixels, 0)
+        points, into, back = _normalise(pixels, usable)
+        threshold = self.threshold / back[:, 0, 0].to(pixels.dtype)
+        drawable = usable & (scores.detach().abs() < math.inf)
+        log_probs = torch.where(drawable, scores, _NEVER).log_softmax(-1)
+        probs = log_probs.exp() * usable
 
         samples = _draw(probs.detach(), (self.runs, self.hypotheses, 4), generator)
-        winners, found = self._search(points.detach(), mask, samples)
-        weights = torch.zeros_like(probs)[:, None].repeat(1, self.runs, 1).scatter(-1, winners, 1.0)
-        credit = torch.zeros_like(weights[..., 0])
-        if self.sampling == "gumbel":
-            relaxed = _relaxed_draws(log_probs, winners, self.temperature, generator)
-            credit = relaxed.gather(-1, winners[..., None]).sum((-2, -1))
-        elif self.sampling == "policy":
-            drawn = log_probs.clamp(min=-1e3).gather(1, samples.flatten(1))
-            credit = drawn.unflatten(1, (self.runs, -1)).sum(-1)
-
-        first, second = points[:, None].expand(-1, self.runs, -1, -1).split(2, -1)
-        H, success = dlt(first, second, weights * found[..., None])
+        best, success = self._search(
+            points.detach(), usable / crowd.clamp(min=1), threshold, samples
+        )
+        H = _through(take(points.mT, best), success)
+        rough, terms = points.to(pixels.dtype), _moment_terms(points)
         for _ in range(self.refits):
-            errors = (transfer_error(H, first, second) / self.threshold).clamp(max=1)
-            closeness = (1 - errors.square()).square() * success[..., None]
-            refit, valid = dlt(first, second, closeness * probs[:, None])
-            H = torch.where(valid[..., None, None], refit, H)
-        close = transfer_error(H.detach(), first.detach(), second.detach()) <= self.threshold
-        return Runs(H, success, close & mask[:, None] & success[..., None], credit)
+            weights = (1 - _squared_errors(H, rough, threshold)).relu().square() * probs[:, None]
+            weights = weights.double().scatter_add_(-1, best, _anchoring(weights, best))
+            H = _fit(weights @ terms, success)
+        with torch.no_grad():
+            inliers = (
+                (_squared_errors(H, rough, threshold) <= 1) & mask[:, None] & success[..., None]
+            )
+        H = back[:, None] @ H @ into[:, None]
+        H = (H * H.square().sum((-2, -1), keepdim=True).rsqrt()).to(pixels.dtype)
+        return H, success, inliers, self._credit(log_probs, samples, best, generator)
 
-    def _search(self, points: Tensor, mask: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
+    def _search(
+        self, points: Tensor, shares: Tensor, threshold: Tensor, samples: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Each run's best sample, (B, R, 4), and whether it had a valid one, (B, R)."""
-        first, _ = normalise_points(points[..., :2], mask)
-        second, map2 = normalise_points(points[..., 2:], mask)
-        pairs = torch.arange(len(points), device=points.device)[:, None, None]
-        flat = samples.flatten(1, 2)
-        models, valid = four_point(first[pairs, flat], second[pairs, flat])
-        valid = valid & mask[pairs, flat].all(-1)
-        table = torch.cat([first, second, mask[..., None]], -1).mT.float().contiguous()
-        threshold = (self.threshold * map2[:, 0, 0]).float()
-        support = scorer_for(points.device)(models.float().contiguous(), table, threshold)
-        most, best = support.masked_fill(~valid, -1).unflatten(1, (self.runs, -1)).max(-1)
-        return samples.take_along_dim(best[..., None, None], 2)[:, :, 0], most >= 0
+        score_samples = winners.score_samples
+        if on_device(self.backend, points.device) == "triton":
+            triton_stages(points.device)
+            from hebtorch.ransac.triton_backend.winners import score_samples
+        table = torch.cat([points.mT.float(), shares[:, None]], 1)
+        scores = score_samples(table, threshold.float(), samples.flatten(1, 2))
+        most, best = scores.unflatten(1, (self.runs, -1)).max(-1)
+        return samples.gather(2, best[..., None, None].expand(-1, -1, 1, 4))[:, :, 0], most > 0
+
+    def _credit(
+        self, log_probs: Tensor, samples: Tensor, best: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        if self.sampling == "gumbel":
+            slopes = _relaxed_slopes(log_probs.detach(), best, self.temperature, generator)
+            return (slopes @ log_probs.clamp(min=_LEAST_LOG_PROBABILITY)[..., None])[..., 0]
+        if self.sampling == "policy":
+            drawn = log_probs.clamp(min=_LEAST_LOG_PROBABILITY).gather(1, samples.flatten(1))
+            return drawn.unflatten(1, (self.runs, -1)).sum(-1)
+        return log_probs.new_zeros(best.shape[:2])
+
+
+def _normalise(pixels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(B, N, 4) in float64, the (B, 3, 3) map into image 1's frame, and that back from image 2's.
+
+    The frames carry no gradient, since no fit depends on them.
+    """
+    with torch.no_grad():
+        shares = torch.nn.functional.normalize(mask.double(), 1.0)[:, None]
+        centre = shares @ pixels.double()
+        spread = (shares @ (pixels - centre).abs_()).view(-1, 2, 2).sum(-1).add_(_LEAST_DEPTH)
+        into, back = torch.eye(3, dtype=centre.dtype, device=centre.device).repeat(
+            2, len(mask), 1, 1
+        )
+        into[:, :2, 2], into[:, 2, 2] = -centre[:, 0, :2], spread[:, 0]
+        back[:, :2] *= spread[:, 1:, None]
+        back[:, :2, 2] = centre[:, 0, 2:]
+    return (
+        ((pixels - centre).unflatten(-1, (2, 2)) / spread[:, None, :, None]).flatten(-2),
+        into,
+        back,
+    )
+
+
+def _moment_terms(points: Tensor) -> Tensor:
+    """(B, N, 36), whose weighted sums give the DLT's normal matrix."""
+    p, targets = homogeneous(points[..., :2]), points[..., 2:]
+    factors = torch.cat([p[..., 2:], -targets, targets.square().sum(-1, keepdim=True)], -1)
+    return (
+        factors[..., None] * (p[..., :, None] * p[..., None, :]).flatten(-2)[..., None, :]
+    ).flatten(-2)
+
+
+def _anchoring(weights: Tensor, best: Tensor) -> Tensor:
+    """(B, R, 4) further weights for the winning samples, which keep a refit determined."""
+    return (weights.sum(-1, keepdim=True).double() * _SAMPLE_WEIGHT + _TINY).expand_as(best)
+
+
+def _solve(matrix: Tensor, right: Tensor, success: Tensor) -> Tensor:
+    """(B, R, 3, 3) from nine equations; without success, a constant."""
+    solved, eye = success[..., None, None], torch.eye(9, dtype=matrix.dtype, device=matrix.device)
+    placeholder = eye[::4].sum(0)[:, None]
+    H = torch.linalg.solve_ex(matrix.where(solved, eye), right.where(solved, placeholder)).result
+    return H.view(*success.shape, 3, 3)
+
+
+def _through(samples: Tensor, success: Tensor) -> Tensor:
+    """(B, R, 3, 3) through (B, R, 4, 4) matches, of depth one at their centroid."""
+    p, eye = homogeneous(samples[..., :2]), torch.eye(9, dtype=samples.dtype, device=samples.device)
+    sides = torch.cat([eye[:2, :2].expand(*p.shape[:3], 2, 2), -samples[..., 2:, None]], -1)
+    rows = (sides[..., None] * p[..., None, None, :]).view(*success.shape, 8, 9)
+    centroid = nn.functional.pad(p.mean(-2, keepdim=True), (6, 0))
+    return _solve(torch.cat([rows, centroid], -2), eye[:, 8:], success)
+
+
+def _fit(moments: Tensor, success: Tensor) -> Tensor:
+    """(B, R, 3, 3) of least algebraic error among those of depth one at the weighted centroid.
+
+    That is a linear system, where unit norm would need an eigenvector, for which the host waits.
+    It also makes the fit the same in every frame.
+    """
+    # Neither the weights' sum nor the centroid's scale changes the fit, only its scale.
+    moments = moments / moments.detach()[..., 8:9]
+    matrix = normal_matrix_from(moments.unflatten(-1, (4, 9)))
+    centroid = nn.functional.pad(moments[..., 6:9], (6, 0))[..., None]
+    return _solve(torch.addcmul(matrix, centroid, centroid.mT), centroid, success)
+
+
+def _squared_errors(H: Tensor, points: Tensor, threshold: Tensor) -> Tensor:
+    """(B, R, N) transfer errors in squared thresholds; large, but finite, on the horizon."""
+    x, y, u, v = points.mT[:, :, None].unbind(1)
+    rows = H.to(points.dtype)[..., None]
+    # Not a matrix product, which might round as TF32.
+    mapped = torch.addcmul(
+        torch.addcmul(rows[..., 2, :], rows[..., 0, :], x[:, None]), rows[..., 1, :], y[:, None]
+    )
+    across, down, depth = mapped.unbind(2)
+    misses = (
+        torch.addcmul(across, u, depth, value=-1).square()
+        + torch.addcmul(down, v, depth, value=-1).square()
+    )
+    return misses / (depth * threshold[:, None, None]).square().clamp(min=_LEAST_DEPTH**3)
 
 
 def _draw(probs: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """(B, *shape) indices, drawn independently. A sample with a repeat is simply invalid."""
-    totals = probs.double().cumsum(-1)
+    totals = probs.cumsum(-1, dtype=torch.float64)
     size = (len(probs), math.prod(shape))
     uniform = torch.rand(size, generator=generator, dtype=totals.dtype, device=probs.device)
     drawn = torch.searchsorted(totals, uniform * totals[:, -1:], right=True)
     return drawn.clamp(max=probs.shape[-1] - 1).unflatten(1, shape)
 
 
-def _relaxed_draws(
+def _relaxed_slopes(
     log_probs: Tensor, drawn: Tensor, temperature: float, generator: torch.Generator | None
 ) -> Tensor:
-    """Gumbel-softmax weights, (B, R, 4, N), under noise whose argmax is ``drawn``, (B, R, 4).
+    """(B, R, N): the gradient of the (B, R, 4) drawn matches' Gumbel-softmax weights, summed.
 
-    Drawing the noise after the fact (Paulus et al., ICLR 2021) spares it for the losing samples.
+    The noise is drawn after the fact, such that they win (Paulus et al., ICLR 2021), which spares
+    it for the losing samples. With the gradient in closed form, all of it happens in one tensor.
     """
-    log_probs = log_probs[:, None, None]
-    noise = log_probs.new_empty(*drawn.shape, log_probs.shape[-1]).exponential_(generator=generator)
-    noise = noise.clamp(min=1e-20).log()
-    winning = noise.gather(-1, drawn[..., None])
-    keys = -torch.logaddexp(noise - log_probs.detach(), winning)
-    keys = keys.scatter(-1, drawn[..., None], -winning)
-    return ((keys + (log_probs - log_probs.detach())) / temperature).softmax(-1)
+    index = drawn[..., None]
+    keys = log_probs.new_empty(*drawn.shape, log_probs.shape[-1]).exponential_(generator=generator)
+    winning = keys.clamp_(min=_TINY).gather(-1, index)
+    keys.mul_((-log_probs).exp()[:, None, None]).div_(winning).add_(1).scatter_(-1, index, 1.0)
+    weights = keys.pow_(-1 / temperature)
+    own = weights.sum(-1, keepdim=True).reciprocal_()
+    slopes = (own.square().mT @ weights)[:, :, 0].neg_().scatter_add_(-1, drawn, own[..., 0])
+    return slopes.div_(temperature)

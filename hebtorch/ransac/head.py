@@ -1,13 +1,10 @@
 """Which matches reach an estimator: the cuts, who decides them, and how they are applied."""
 
-import ctypes
 import math
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,17 +41,11 @@ class Head:
         if rank is not None and not (is_number(rank) and rank >= 1):
             refuse(self, "half_weight_rank", "at least 1, or None for equal weights")
 
-    @property
-    def least_score(self) -> float:
-        """For a kernel: in float64, ``score >= least_score`` is the whole threshold rule."""
-        given = -math.inf if self.score_threshold is None else self.score_threshold
-        return max(float(given), -sys.float_info.max)
-
     def keep(self, scores: Tensor, mask: Tensor) -> Tensor:
         """The (..., N) mask of kept rows. Of equal scores, the earlier row wins."""
-        kept = mask & (scores > -math.inf)
-        if self.score_threshold is not None:
-            kept = kept & (scores.double() >= limit_for(scores, self.score_threshold))
+        scores = _comparable(scores)
+        least = -math.inf if self.score_threshold is None else self.score_threshold
+        kept = mask & (scores >= max(least, torch.finfo(scores.dtype).min))
         if self.top_k is not None:
             order = torch.where(kept, scores, -math.inf).argsort(descending=True, stable=True)
             kept = kept & torch.zeros_like(kept).scatter(-1, order[..., : self.top_k], True)
@@ -74,10 +65,9 @@ class Cuts(Head):
             refuse(self, "snn_threshold", "a positive ratio, or None for no cut")
 
 
-def limit_for(values: Tensor | np.ndarray, limit: float) -> float:
-    """``limit`` as float32 ``values`` would hold it, so that a stored 0.7 is not below 0.7."""
-    single = torch.float32 if isinstance(values, Tensor) else np.float32
-    return ctypes.c_float(limit).value if values.dtype == single else limit
+def _comparable(values: Tensor) -> Tensor:
+    """Float32 stays and rounds the limit too, so that a stored 0.7 is not below 0.7."""
+    return values if values.dtype == torch.float32 else values.double()
 
 
 def resolve_cuts(
@@ -106,7 +96,7 @@ def resolve_cuts(
 
 
 def passing(cuts: Cuts, matches: Tensor, mask: Tensor, scores: Tensor | None) -> Tensor:
-    """The (..., N) mask of the (..., N, C) matches that pass: the reference for every kernel.
+    """The (..., N) mask of the (..., N, C) matches that pass: the one rule for every estimator.
 
     An unknown ratio is not cut. Without scores, ``top_k`` keeps the lowest ratios; `estimate`
     alone has a better ranking of its own for that.
@@ -114,8 +104,8 @@ def passing(cuts: Cuts, matches: Tensor, mask: Tensor, scores: Tensor | None) ->
     has_ratios = matches.shape[-1] > columns.SNN
     ratios = matches[..., columns.SNN] if has_ratios else torch.zeros_like(matches[..., 0])
     if cuts.snn_threshold is not None:
-        mask = mask & ~(ratios.double() >= limit_for(ratios, cuts.snn_threshold))
+        mask = mask.masked_fill(_comparable(ratios) >= cuts.snn_threshold, False)
     if cuts.top_k is not None:
-        mask = mask & matches[..., columns.POINTS].isfinite().all(-1)
+        mask = mask & (matches[..., columns.POINTS].abs().amax(-1) < math.inf)
         scores = -ratios.double().nan_to_num(_UNKNOWN_RATIO) if scores is None else scores
     return mask if scores is None else cuts.keep(scores, mask)

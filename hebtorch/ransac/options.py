@@ -13,7 +13,6 @@ class Options(Cuts):
     """Checked settings of one call; :func:`hebtorch.estimate` describes them."""
 
     threshold: float = 3.5
-    snn_threshold: float | None = 0.95
     max_iterations: int = 1000
     confidence: float = 0.999
     seed: int = 0

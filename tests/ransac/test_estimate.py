@@ -1,4 +1,4 @@
-"""What both back ends promise."""
+"""What every back end promises. Triton's interpreter is slow: test_twins.py ties it to these."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import hebtorch
 from hebtorch import InputError, estimate
+from hebtorch.data.synthetic_case import make_case
 
 
 @pytest.fixture(params=[False, True], ids=["plain", "epipolar"])
@@ -49,7 +50,7 @@ def test_mirrored_images_match(plane, backend):
 def test_the_inliers_are_what_h_and_the_threshold_give(plane, run):
     table = plane.matches(noise=1.5)
     table[:10, 8] = 0.99  # cut, but labelled like any other row
-    result = run(table, threshold=2.0)
+    result = run(table, threshold=2.0, snn_threshold=0.95)
     errors = np.linalg.norm(plane.map(result.H, table[:, :2]) - table[:, 2:4], axis=1)
     assert np.array_equal(result.inliers, errors <= 2.0)
     assert result.inliers[:10].any()
@@ -160,9 +161,12 @@ def test_inconsistent_matches_stop_within_a_large_budget(backend):
 
 
 def test_clean_matches_stop_long_before_the_limit(plane, backend):
-    # Ten million iterations of the torch back end would take the best part of a minute.
-    early = estimate(plane.matches(100, 0), max_iterations=10**7, backend=backend)
+    table, options = plane.matches(100, 0), {"max_iterations": 5000, "backend": backend}
+    early, never = estimate(table, **options), estimate(table, confidence=1, **options)
+    assert early.iterations < 500
+    assert 3000 < never.iterations <= 5000
     assert plane.distance(early.H) < 0.5
+    assert estimate(plane.matches(30, 400), **options).iterations > 3000
 
 
 def test_scores_and_cuts_choose_between_two_planes(plane, backend):
@@ -180,8 +184,8 @@ def test_scores_and_cuts_choose_between_two_planes(plane, backend):
     assert found(scores=np.where(scores > 0, 1, np.nan)) == 30
     assert found(scores=scores, top_k=30, snn_threshold=0.9) == 90
     assert found(snn_threshold=0.5) == 0
-    assert not estimate(small, backend=backend).success
-    assert estimate(small, snn_threshold=None, backend=backend).success
+    assert not estimate(small, snn_threshold=0.95, backend=backend)
+    assert estimate(small, backend=backend)
 
 
 def test_large_keypoints_count_less_in_the_final_fit(plane, backend):
@@ -210,14 +214,16 @@ def test_any_result_is_consistent(seed, count, scale, epipolar):
         assert np.isfinite(result.H).all() == result.success == (result.inliers.sum() >= 4)
 
 
-@pytest.fixture(scope="module")
-def real_batch(facades):
-    data = hebtorch.HEB(facades, split="train")
-    return hebtorch.collate([data[index] for index in range(0, len(data), 6)])
+@pytest.fixture(scope="module", params=["synthetic", "real"])
+def batch(request):
+    if request.param == "synthetic":
+        return hebtorch.collate([make_case(seed, matches=400 + 90 * seed) for seed in range(12)])
+    data = hebtorch.HEB(request.getfixturevalue("facades"), split="train")
+    return hebtorch.collate([data[index] for index in range(0, len(data), 12)])
 
 
-def test_a_pair_does_not_feel_its_batch(real_batch, run):
-    matches, mask = real_batch["matches"][:8].clone(), real_batch["mask"][:8].clone()
+def test_a_pair_does_not_feel_its_batch(batch, run):
+    matches, mask = batch["matches"][:8].clone(), batch["mask"][:8].clone()
     mask[0, 30:] = False
     matches[~mask] = 123.0
     together = run(matches, mask)
@@ -228,22 +234,31 @@ def test_a_pair_does_not_feel_its_batch(real_batch, run):
     assert not together.inliers[~mask].any()
 
 
-def test_threads_change_nothing(real_batch):
-    one = estimate(real_batch["matches"], real_batch["mask"], epipolar=True)
+def test_threads_change_nothing(batch):
+    one = estimate(batch["matches"], batch["mask"], epipolar=True)
     torch.set_num_threads(2)
     try:
-        two = estimate(real_batch["matches"], real_batch["mask"], epipolar=True)
+        two = estimate(batch["matches"], batch["mask"], epipolar=True)
     finally:
         torch.set_num_threads(1)
     assert torch.equal(one.H, two.H)
 
 
-def test_the_back_ends_find_planes_of_equal_support(real_batch):
+@pytest.mark.parametrize("epipolar", [False, True])
+def test_numba_and_torch_find_the_same_inliers(batch, epipolar):
     numba, reference = (
-        estimate(real_batch["matches"], real_batch["mask"], backend=backend).inliers.sum(1)
+        estimate(batch["matches"], batch["mask"], epipolar=epipolar, backend=backend).inliers
         for backend in ("numba", "torch")
     )
-    assert abs((numba / reference).log().mean()) < 0.02
+    # Rounding can tip the choice between two planes of nearly equal merit.
+    assert (numba == reference).all(1).float().mean() >= 0.9
+
+
+def test_constant_angles_and_sizes_count_as_unknown(plane, backend):
+    points = plane.matches(40, 600)[:, :4]
+    filled = np.c_[points, np.zeros((640, 2)), np.ones((640, 2))]
+    found, expected = (estimate(table, backend=backend).H for table in (filled, points))
+    assert np.allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

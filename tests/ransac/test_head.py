@@ -87,7 +87,7 @@ def test_every_estimator_cuts_as_the_reference(way, ratio, score, cuts, is_cut):
 
 @WAYS
 def test_top_k_without_scores_leaves_the_snn_cut_on(way):
-    assert shift(through(way, two_planes(0.99), None, top_k=200)) == 10
+    assert shift(through(way, two_planes(0.99), None, top_k=200, snn_threshold=0.95)) == 10
     assert shift(through(way, two_planes(0.99).numpy(), None, top_k=200, snn_threshold=None)) == 50
 
 

@@ -20,6 +20,10 @@ from hebtorch.filters.hebnet.losses import stage_losses
 from hebtorch.filters.hebnet.neighbours import Screen, perceptron
 from hebtorch.filters.interface import FilterOutput, Head, Targets, usable_rows
 from hebtorch.geometry.precision import full_precision
+from hebtorch.ransac.options import Options
+from hebtorch.ransac.stages import KEPT, Pairs
+from hebtorch.ransac.torch_backend.screening import sort_out
+from hebtorch.support.padding import by_length, is_costly
 
 _FINALISTS = 12
 # Scores are relative to the match of this rank, so a threshold up to one never leaves fewer.
@@ -51,6 +55,20 @@ class HEBNet(nn.Module):
         size2: Tensor | None = None,
     ) -> FilterOutput:
         """Score (B, N, 9) matches. The image sizes are not used."""
+        if torch.is_grad_enabled() or not is_costly(mask):
+            return self._score(matches, mask)
+
+        def score(pairs: Tensor, length: int) -> list[Tensor]:
+            found = self._score(matches[pairs, :length], mask[pairs, :length])
+            return [
+                functional.pad(x, (0, mask.shape[1] - length))
+                for x in (found.scores, *found.logits)
+            ]
+
+        scores, logits = by_length(score, mask, len(mask))
+        return FilterOutput(scores, [logits])
+
+    def _score(self, matches: Tensor, mask: Tensor) -> FilterOutput:
         # Most operations here are small, so autograd's bookkeeping is much of their cost.
         # The compiler cannot resume a graph on tensors that were made without it.
         is_tracked = torch.is_grad_enabled() or torch.compiler.is_compiling()
@@ -97,7 +115,9 @@ class HEBNet(nn.Module):
         if (missing := _LEAST_ROWS - mask.shape[1]) > 0:
             matches = functional.pad(matches, (0, 0, 0, missing))
             mask = functional.pad(mask, (0, missing))
-        return usable_rows(matches, mask)
+        # A pile of rows or a far one would drag the frame, and with it every other match.
+        status, _ = sort_out(Pairs(matches, mask, None, None), Options.threshold)
+        return usable_rows(matches, status == KEPT)
 
     def losses(self, output: FilterOutput, targets: Targets) -> dict[str, Tensor]:
         """(B,) each: of telling correct matches, of the choice of plane, and of the scores."""

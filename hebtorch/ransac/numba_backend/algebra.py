@@ -5,34 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from hebtorch.ransac.constants import Schedule
 from hebtorch.ransac.numba_backend.jit import kernel
 
-Array = np.ndarray[Any, Any]
+Array = np.ndarray
 Matrix = tuple[Any, ...]
 Vector = tuple[Any, ...]
 # The casts in kernels are for Numba, which would also compile anew for every literal integer.
 f32: Any = np.float32
+f64: Any = np.float64
+i32: Any = np.int32
 i64: Any = np.int64
+u16: Any = np.uint16
+u32: Any = np.uint32
+u64: Any = np.uint64
 
 NO_MODEL = (math.nan,) * 9
+NO_EPIPOLE = (math.nan,) * 3
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
-
-
-@kernel
-def exists(m: Matrix) -> bool:
-    return not math.isnan(m[8])
-
-
-@kernel
-def width_at(schedule: Schedule, step: int) -> float:
-    first, last, steps = schedule
-    return first + (last - first) * step / max(steps - 1, 1)
+# The epipolar geometry's normal equations have seven unknowns, and a right side.
+SYSTEM_WIDTH = 8
 
 
 @kernel
 def load(row: Array) -> Matrix:
-    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8]
+    top = f64(row[0]), f64(row[1]), f64(row[2]), f64(row[3]), f64(row[4])
+    return top + (f64(row[5]), f64(row[6]), f64(row[7]), f64(row[8]))  # noqa: RUF005
+
+
+@kernel
+def load_family(families: Array, pair: int) -> tuple[Matrix, Vector]:
+    """A pair's plane and epipole; NaN if the (B, 12) families are absent, and so have no rows."""
+    if len(families) == 0:
+        return NO_MODEL, NO_EPIPOLE
+    row = families[pair]
+    return load(row), (f64(row[9]), f64(row[10]), f64(row[11]))
 
 
 @kernel
@@ -42,10 +48,10 @@ def store(row: Array, m: Matrix) -> None:
 
 
 @kernel
-def cast(m: Matrix, like: Array) -> Matrix:
-    """``m`` in the precision of ``like``: one float64 in a loop would widen all of it."""
-    to = like.dtype.type
-    return to(m[0]), to(m[1]), to(m[2]), to(m[3]), to(m[4]), to(m[5]), to(m[6]), to(m[7]), to(m[8])
+def narrow(m: Matrix) -> Matrix:
+    """``m`` in float32: one float64 in a loop would widen all of it."""
+    top = f32(m[0]), f32(m[1]), f32(m[2]), f32(m[3]), f32(m[4])
+    return top + (f32(m[5]), f32(m[6]), f32(m[7]), f32(m[8]))  # noqa: RUF005
 
 
 @kernel
@@ -59,50 +65,43 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 @kernel
+def normalised(v: Vector) -> Vector:
+    k = 1 / math.sqrt(dot(v, v))
+    return k * v[0], k * v[1], k * v[2]
+
+
+@kernel
 def apply(m: Matrix, v: Vector) -> Vector:
     return dot(m[0:3], v), dot(m[3:6], v), dot(m[6:9], v)
 
 
 @kernel
-def transpose(m: Matrix) -> Matrix:
-    return m[0], m[3], m[6], m[1], m[4], m[7], m[2], m[5], m[8]
-
-
-@kernel
 def product(a: Matrix, b: Matrix) -> Matrix:
-    columns = transpose(b)
-    return apply(columns, a[0:3]) + apply(columns, a[3:6]) + apply(columns, a[6:9])
+    """a·b at unit norm."""
+    columns = b[0], b[3], b[6], b[1], b[4], b[7], b[2], b[5], b[8]
+    x, y, z = apply(columns, a[0:3]), apply(columns, a[3:6]), apply(columns, a[6:9])
+    k = 1 / math.sqrt(dot(x, x) + dot(y, y) + dot(z, z))
+    return k * x[0], k * x[1], k * x[2], k * y[0], k * y[1], k * y[2], k * z[0], k * z[1], k * z[2]
 
 
 @kernel
-def cofactors(m: Matrix) -> Matrix:
-    return cross(m[3:6], m[6:9]) + cross(m[6:9], m[0:3]) + cross(m[0:3], m[3:6])
+def plus_outer(m: Matrix, a: Vector, b: Vector) -> Matrix:
+    """m + a·bᵀ."""
+    top = m[0] + a[0] * b[0], m[1] + a[0] * b[1], m[2] + a[0] * b[2]
+    middle = m[3] + a[1] * b[0], m[4] + a[1] * b[1], m[5] + a[1] * b[2]
+    return top + middle + (m[6] + a[2] * b[0], m[7] + a[2] * b[1], m[8] + a[2] * b[2])
 
 
 @kernel
-def squared_norm(m: Matrix) -> float:
-    return dot(m[0:3], m[0:3]) + dot(m[3:6], m[3:6]) + dot(m[6:9], m[6:9])
+def fundamental_of(H: Matrix, e: Vector) -> Matrix:
+    """[e]ₓH."""
+    return product((0.0, -e[2], e[1], e[2], 0.0, -e[0], -e[1], e[0], 0.0), H)
 
 
 @kernel
-def scaled(m: Matrix, k: float) -> Matrix:
-    return k * m[0], k * m[1], k * m[2], k * m[3], k * m[4], k * m[5], k * m[6], k * m[7], k * m[8]
-
-
-@kernel
-def plus(a: Matrix, b: Matrix) -> Matrix:
-    top = a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4]
-    return top + (a[5] + b[5], a[6] + b[6], a[7] + b[7], a[8] + b[8])  # noqa: RUF005
-
-
-@kernel
-def outer(a: Vector, b: Vector) -> Matrix:
-    return product((a[0], 0.0, 0.0, a[1], 0.0, 0.0, a[2], 0.0, 0.0), b + b + b)
-
-
-@kernel
-def unit(m: Matrix) -> Matrix:
-    return scaled(m, 1 / math.sqrt(squared_norm(m)))
+def width_at(schedule: tuple[float, float, int], step: int) -> float:
+    first, last, steps = schedule
+    return first + (last - first) * step / (steps - 1) if steps > 1 else first
 
 
 @kernel
@@ -110,26 +109,26 @@ def solve_in_place(system: Array, size: int, damping: float) -> bool:
     """Solve the normal equations in the upper triangle of ``system[:size, :size]``.
 
     The right side is column ``size``, which the solution replaces. ``damping`` is relative to the
-    diagonal. False if the matrix is not positive definite. A constant size unrolls the loops.
+    diagonal. False if the matrix is not positive definite.
     """
     for row in range(size):
         system[row, row] *= 1 + damping
     for pivot in range(size):
         if not system[pivot, pivot] > 0:
             return False
-        inverse = 1 / system[pivot, pivot]
+        inverse = system[pivot, pivot] = 1 / system[pivot, pivot]
         for row in range(pivot + 1, size):
-            factor = system[pivot, row] * inverse
-            for column in range(row, size + 1):
-                system[row, column] -= factor * system[pivot, column]
+            factor = system[pivot, u64(row)] * inverse
+            # The whole row, since a fixed length vectorises; the lower triangle is never read.
+            for column in range(SYSTEM_WIDTH):
+                system[u64(row), column] -= factor * system[pivot, column]
     for row in range(size - 1, -1, -1):
-        rest = system[row, size]
+        rest = system[u64(row), u64(size)]
         for column in range(row + 1, size):
-            rest -= system[row, column] * system[column, size]
-        system[row, size] = rest / system[row, row]
+            rest -= system[u64(row), u64(column)] * system[u64(column), u64(size)]
+        system[u64(row), u64(size)] = rest * system[u64(row), u64(row)]
     return True
 
 
-@kernel
-def skew(v: Vector) -> Matrix:
-    return 0.0, -v[2], v[1], v[2], 0.0, -v[0], -v[1], v[0], 0.0
+def new_system() -> Array:
+    return np.zeros((SYSTEM_WIDTH - 1, SYSTEM_WIDTH))

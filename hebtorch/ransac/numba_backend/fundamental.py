@@ -1,174 +1,227 @@
-"""The epipolar geometry of a pair, qᵀFp = 0, from its planes and the matches off them."""
+"""The epipolar geometry of a pair, from its planes and the matches off them.
+
+It is held as a plane H and an epipole e, with F = [e]ₓH: of rank two by construction, and well
+conditioned even where the parallax is small.
+"""
 
 import math
 
 import numpy as np
 
-from hebtorch.ransac.constants import (
-    CHANCE_COUNT,
-    CHANCE_SHARE,
-    EPIPOLE_SAMPLES,
-    PARALLAX_WIDTH,
-    Recipe,
-    Schedule,
-)
+from hebtorch.ransac import constants as c
 from hebtorch.ransac.numba_backend.algebra import (
-    NO_MODEL,
+    IDENTITY,
     Array,
     Matrix,
     Vector,
-    cast,
-    cofactors,
-    dot,
+    apply,
+    cross,
     f32,
+    f64,
+    fundamental_of,
+    i64,
     load,
-    plus,
-    scaled,
+    load_family,
+    narrow,
+    new_system,
+    normalised,
+    plus_outer,
+    product,
     solve_in_place,
-    squared_norm,
-    transpose,
-    unit,
+    store,
+    u32,
+    u64,
     width_at,
 )
-from hebtorch.ransac.numba_backend.homography import flag_inliers
-from hebtorch.ransac.numba_backend.jit import kernel, stage
-from hebtorch.ransac.numba_backend.points import WEIGHT, Ranked
-from hebtorch.ransac.numba_backend.sampling import draw, gather, scratch
-from hebtorch.ransac.numba_backend.solvers import plane_and_parallax
+from hebtorch.ransac.numba_backend.homography import flag_inliers, squared_error
+from hebtorch.ransac.numba_backend.jit import entry, kernel
+from hebtorch.ransac.numba_backend.ranking import new_ranked
+from hebtorch.ransac.numba_backend.sampling import draw, gather
+from hebtorch.ransac.numba_backend.search import new_pool, take_best
+from hebtorch.ransac.numba_backend.solvers import epipole_from, match_at
+from hebtorch.ransac.stages import (
+    FAMILY_SIZE,
+    POINT_ROWS,
+    THRESHOLD,
+    WEIGHT,
+    Fit,
+    Models,
+    Ranked,
+)
 
 
 @kernel
-def _sampson_terms(f: Matrix, points: Array, i: int) -> tuple[float, float, Vector]:
-    """qᵀFp, the squared length of its gradient in (x1, y1, x2, y2), and that gradient."""
+def _sampson(f: Matrix, points: Array, i: int) -> tuple[float, float]:
+    """qᵀFp, and the squared length of its gradient in (x1, y1, x2, y2)."""
     x, y, u, v = points[0, i], points[1, i], points[2, i], points[3, i]
     by_u, by_v = f[0] * x + f[1] * y + f[2], f[3] * x + f[4] * y + f[5]
     by_x, by_y = f[0] * u + f[3] * v + f[6], f[1] * u + f[4] * v + f[7]
     value = by_u * u + by_v * v + f[6] * x + f[7] * y + f[8]
-    return value, by_x * by_x + by_y * by_y + by_u * by_u + by_v * by_v, (by_x, by_y, by_u, by_v)
+    return value, by_x * by_x + by_y * by_y + by_u * by_u + by_v * by_v
 
 
 @kernel
-def _support(F: Matrix, points: Array, threshold: float) -> float:
+def _support(H: Matrix, e: Vector, points: Array, count: int, width: float) -> float:
     """The truncated quadratic of the Sampson distances, higher is better."""
-    f, limit = cast(F, points), f32(threshold**2)
+    f, limit = narrow(fundamental_of(H, e)), f32(width * width)
     total = zero = f32(0)
-    for i in range(points.shape[1]):
-        value, slope, _ = _sampson_terms(f, points, i)
+    for i in range(count):
+        value, slope = _sampson(f, points, i)
         margin = limit - value * value / slope
         total += points[WEIGHT, i] * (margin if margin > zero else zero)
-    return total / threshold**2
+    return total / limit
 
 
 @kernel
-def rigid_matches(F: Matrix, points: Array, width: float) -> Array:
-    """The indices of the matches within a Sampson distance of ``width``."""
-    flags, pool = scratch(points)
-    f, limit = cast(F, points), f32(width**2)
-    for i in range(points.shape[1]):
-        value, slope, _ = _sampson_terms(f, points, i)
+def _flag_rigid(f: Matrix, points: Array, count: int, width: float, flags: Array) -> None:
+    limit = f32(width * width)
+    for i in range(count):
+        value, slope = _sampson(f, points, i)
         flags[i] = value * value < limit * slope
-    return pool[: gather(flags, pool)]
 
 
 @kernel
-def _normal_equations(F: Matrix, points: Array, width: float) -> Array:
-    near = rigid_matches(F, points, width)
-    design = np.empty((10, len(near)))
-    for k in range(len(near)):
-        i = near[k]
-        value, slope, gradient = _sampson_terms(F, points, i)
-        shift = value / slope
-        w = math.sqrt(points[WEIGHT, i] * max(width**2 - value * shift, 0.0) / slope)
-        # At the corrected points, q ⊗ p is the derivative of the Sampson distance.
-        x, y = points[0, i] - shift * gradient[0], points[1, i] - shift * gradient[1]
-        u, v = w * (points[2, i] - shift * gradient[2]), w * (points[3, i] - shift * gradient[3])
-        entries = (u * x, u * y, u, v * x, v * y, v, w * x, w * y, w, -w * value)
-        for row in range(10):
-            design[row, k] = entries[row]
-    system = np.empty((9, 10))
-    for row in range(9):
-        for column in range(row, 10):
-            total = 0.0
-            for k in range(len(near)):
-                total += design[row, k] * design[np.uint64(column), k]
-            system[row, column] = total
-    return system
+def _refine(
+    H: Matrix, e: Vector, points: Array, count: int, sampson: float,
+    schedule: tuple[float, float, int], flags: Array, pool: Array, design: Array, system: Array,
+) -> tuple[Matrix, Vector]:  # fmt: skip
+    """Gauss-Newton on the Sampson distance, in a basis (a, b, e), where qᵀFp = q_b·p_a − q_a·p_b.
 
-
-@kernel
-def refine_fundamental(F: Matrix, points: Array, threshold: float, schedule: Schedule) -> Matrix:
-    """Gauss-Newton on the Sampson distance, among the unit matrices of rank two."""
+    Five unknowns change H across the epipolar lines, and two turn e.
+    """
     for step in range(schedule[2]):
-        system = _normal_equations(F, points, threshold * width_at(schedule, step))
-        # Stiff springs hold the step off the gradients of the norm and of the determinant.
-        normal, stiffness = unit(cofactors(F)), 0.0
-        for row in range(9):
-            stiffness += 100 * system[row, row]
-        for row in range(9):
-            for column in range(row, 9):
-                system[row, column] += stiffness * (
-                    F[row] * F[column] + normal[row] * normal[column]
+        width, f = sampson * width_at(schedule, step), narrow(fundamental_of(H, e))
+        _flag_rigid(f, points, count, width, flags)
+        near = gather(flags, count, pool)
+        a = normalised(cross(e, (0.0, 0.0, 1.0) if abs(e[2]) < c.STEEP else (1.0, 0.0, 0.0)))
+        b = cross(e, a)
+        basis = a + b + e
+        for k in range(near):
+            p, q = match_at(points, pool[k])
+            (pa, pb, pe), (qa, qb, qe) = apply(basis, apply(H, p)), apply(basis, q)
+            value, slope = _sampson(f, points, i64(pool[k]))
+            w = math.sqrt(
+                points[WEIGHT, pool[k]] * abs(width * width - value * value / slope) / slope
+            )
+            design[0, k], design[1, k], design[2, k] = w * qb * pa, w * qb * pb, w * qb * pe
+            design[3, k], design[4, k] = -w * qa * pa, -w * qa * pe
+            design[5, k], design[6, k] = w * (qe * pb - qb * pe), w * (qa * pe - qe * pa)
+            design[7, k] = w * (qa * pb - qb * pa)
+        for row in range(7):
+            for column in range(row, 8):
+                total = f32(0)
+                for k in range(near):
+                    total += design[row, k] * design[u64(column), k]
+                system[row, column] = total
+        if solve_in_place(system, i64(7), c.DAMPING):
+            d, axes = system[:, 7], (a[0], b[0], e[0], a[1], b[1], e[1], a[2], b[2], e[2])
+            change = plus_outer(IDENTITY, a, apply(axes, (d[0], d[1], d[2])))
+            H = product(plus_outer(change, b, apply(axes, (d[3], 0.0, d[4]))), H)
+            e = normalised(apply(axes, (d[5], d[6], 1.0)))
+    return H, e
+
+
+@entry
+def _find_families(
+    sets: Array, counts: Array, frames: Array, finalists: Array, present: Array, fits: Array,
+    key: int, families: Array, points: Array, epipoles: Array, scores: Array,
+    flags: Array, on_plane: Array, pool: Array, design: Array, system: Array,
+) -> None:  # fmt: skip
+    """``points`` gets the leaders, weighted by their rank and their parallax."""
+    for pair in range(len(sets)):
+        planes = 0
+        for place in range(c.FINALISTS):
+            planes += present[pair, place] > 0
+        if planes == 0:
+            continue
+        count, threshold = i64(min(counts[pair], c.LEADERS)), frames[pair, THRESHOLD]
+        leading, sampson = min(count, c.EPIPOLE_SEARCH_SIZE), threshold * c.SAMPSON_WIDTH
+        plain, off_plane = narrow(load(fits[pair])), f32(threshold * c.PARALLAX_WIDTH)
+        for axis in range(WEIGHT + 1):
+            for i in range(count):
+                points[axis, i] = sets[pair, axis, i]
+        for i in range(count):
+            error = squared_error(plain, points, i)
+            on_plane[i] = error < off_plane * off_plane
+            by_parallax = 1 + error / (c.HALF_WEIGHT_PARALLAX * c.HALF_WEIGHT_PARALLAX)
+            weight = points[WEIGHT, i] / (by_parallax * (1 + i / c.HALF_WEIGHT_RANK))
+            points[WEIGHT, i] = weight if weight > 0 else 0.0
+
+        for plane in range(planes):
+            H = load(finalists[pair, plane])
+            flag_inliers(H, points, leading, f64(off_plane), flags)
+            for i in range(leading):
+                flags[i] = 1 - flags[i]
+            members = gather(flags, leading, pool)
+            for turn in range(plane, c.EPIPOLE_TURNS, planes):
+                scores[turn] = 0
+                for sample in range(c.EPIPOLE_SAMPLES if members >= 4 else 0):
+                    # Each sample of a turn reaches farther down the ranks.
+                    reach = c.RANKS_BELOW + members * (sample + 1) // c.EPIPOLE_SAMPLES
+                    i, j, _, _ = draw(key + 64 * turn + 2 * sample, pool, min(members, reach))
+                    e = epipole_from(H, points, u32(i), u32(j))
+                    score = _support(H, e, points, leading, sampson * c.EPIPOLE_WIDTH)
+                    if score > scores[turn]:
+                        scores[turn] = score
+                        epipoles[turn, 0], epipoles[turn, 1], epipoles[turn, 2] = e
+
+        best_H, best_e, best = IDENTITY, (0.0, 0.0, 0.0), f32(0)
+        for _ in range(c.EPIPOLES_POLISHED):
+            turn = take_best(scores)
+            if turn >= 0:
+                H = load(finalists[pair, turn % planes])
+                e = epipoles[turn, 0], epipoles[turn, 1], epipoles[turn, 2]
+                H, e = _refine(
+                    H, e, points, leading, sampson, c.EPIPOLAR_POLISH, flags, pool, design, system
                 )
-        if not solve_in_place(system, 9, 1e-12):
-            break
-        F = plus(F, load(system[:, 9]))
-        for _ in range(3):  # Newton's method back to a zero determinant
-            slope = cofactors(F)
-            F = plus(F, scaled(slope, -dot(F[0:3], slope[0:3]) / squared_norm(slope)))
-        F = unit(F)
-    return F
+                score = _support(H, e, points, count, sampson * c.EPIPOLAR_CHOICE_WIDTH)
+                if score > best:
+                    best_H, best_e, best = H, e, score
+        H, e = _refine(
+            best_H, best_e, points, count, sampson, c.EPIPOLAR_FINAL, flags, pool, design, system
+        )
+
+        _flag_rigid(narrow(fundamental_of(H, e)), points, count, sampson, flags)
+        agreeing = by_chance = f32(0)
+        for i in range(count):
+            weight = f32(0) if on_plane[i] else points[WEIGHT, i]
+            agreeing, by_chance = agreeing + weight * flags[i], by_chance + weight
+        if best > 0 and agreeing >= c.CHANCE_WEIGHT + c.CHANCE_SHARE * by_chance:
+            store(families[pair], H)
+            families[pair, 9], families[pair, 10], families[pair, 11] = e
 
 
-@kernel
-def epipole_of(F: Matrix) -> Vector:
-    """The unit epipole in image 2, to which every column of the cofactors is parallel."""
-    columns = transpose(cofactors(F))
-    e = columns[0:3]
-    for other in (columns[3:6], columns[6:9]):
-        if dot(other, other) > dot(e, e):
-            e = other
-    length = math.sqrt(dot(e, e))
-    return e[0] / length, e[1] / length, e[2] / length
+def fundamental(
+    ranked: Ranked[Array], frame: Array, finalists: Models[Array], fit: Fit[Array], key: int
+) -> Array:
+    families = np.full((len(frame), FAMILY_SIZE), math.nan, f32)
+    flags, pool = new_pool(c.LEADERS)
+    _find_families(
+        ranked.points, ranked.counts, frame, *finalists, fit.H, key, families,
+        np.empty((WEIGHT + 1, c.LEADERS), f32), np.empty((c.EPIPOLE_TURNS, 3)),
+        np.empty(c.EPIPOLE_TURNS, f32), flags, np.empty_like(flags), pool,
+        np.empty((8, c.LEADERS), f32), new_system(),
+    )  # fmt: skip
+    return families
 
 
-@stage
-def find_fundamental(
-    planes: Array, ranked: Ranked, threshold: float, state: Array, recipe: Recipe
-) -> Matrix:
-    """Each turn takes a plane, samples the epipole from matches off it, and refines the best F."""
-    points, sampson = ranked.search, threshold * recipe.sampson_width
-    flags, pool = scratch(points)
-    best, best_score = NO_MODEL, 0.0
-    for turn in range(recipe.epipole_turns):
-        H = load(planes[turn % len(planes)])
-        flag_inliers(H, points, threshold * PARALLAX_WIDTH, flags)
-        for i in range(len(flags)):
-            flags[i] = 1 - flags[i]
-        count = gather(flags, pool)
-        F, score = NO_MODEL, 0.0
-        for sample in range(EPIPOLE_SAMPLES if count >= 4 else 0):
-            leading = min(count, 8 + count * (sample + 1) // EPIPOLE_SAMPLES)
-            first, second, _, _ = draw(state, pool, leading)
-            candidate = plane_and_parallax(H, points, first, second)
-            new_score = _support(candidate, points, 2 * sampson)
-            if new_score > score:
-                F, score = candidate, new_score
-        if score > 0:
-            F = refine_fundamental(F, points, sampson, recipe.epipolar_polish)
-            score = _support(F, ranked.everything, sampson)
-            if score > best_score:
-                best, best_score = F, score
-    return best
+@entry
+def _keep_rigid(
+    sets: Array, rows: Array, counts: Array, frames: Array, families: Array,
+    kept_sets: Array, kept_rows: Array, kept_counts: Array, flags: Array, pool: Array,
+) -> None:  # fmt: skip
+    for pair in range(len(sets)):
+        H, e = load_family(families, pair)
+        count, width = i64(counts[pair]), frames[pair, THRESHOLD] * c.RIGID_WIDTH
+        _flag_rigid(narrow(fundamental_of(H, e)), sets[pair], count, width, flags)
+        kept_counts[pair] = gather(flags, count, pool)
+        for i in range(kept_counts[pair]):
+            kept_rows[pair, i] = rows[pair, pool[i]]
+            for axis in range(POINT_ROWS):
+                kept_sets[pair, axis, i] = sets[pair, axis, pool[i]]
 
 
-@kernel
-def has_parallax(F: Matrix, H: Matrix, points: Array, threshold: float, recipe: Recipe) -> bool:
-    """Whether more of the matches off the plane H agree with F than chance would explain."""
-    on_plane, _ = scratch(points)
-    flag_inliers(H, points, threshold * PARALLAX_WIDTH, on_plane)
-    off_plane = agreeing = 0.0
-    for i in range(points.shape[1]):
-        off_plane += 0.0 if on_plane[i] else points[WEIGHT, i]
-    for i in rigid_matches(F, points, threshold * recipe.sampson_width):
-        agreeing += 0.0 if on_plane[i] else points[WEIGHT, i]
-    return agreeing >= CHANCE_COUNT + CHANCE_SHARE * off_plane
+def keep_rigid(ranked: Ranked[Array], frame: Array, family: Array) -> Ranked[Array]:
+    kept = new_ranked(*ranked.rows.shape)
+    _keep_rigid(*ranked, frame, family, *kept, *new_pool(ranked.rows.shape[1]))
+    return kept

@@ -1,31 +1,39 @@
 """How the kernels are compiled and cached."""
 
+import contextlib
+import functools
 import hashlib
-import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-import numba.core.event
+from numba.core import caching
 
-from hebtorch.geometry import minimal
-from hebtorch.ransac import constants
-from hebtorch.support import columns, limits
 from hebtorch.support.files import cache_folder
 from hebtorch.support.progress import say
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# These flags let reductions vectorise, yet keep NaN comparisons working.
 _FLAGS: dict[str, Any] = {
+    # These let reductions vectorise, yet keep NaN comparisons working.
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
     "nogil": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
 }
-_INNER_FLAGS = {**_FLAGS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_config: Any = numba.config
+_INNER_FLAGS: dict[str, Any] = {**_FLAGS, "no_cpython_wrapper": True}
+# The modules whose constants are compiled in, from the package's folder.
+_SOURCES = (
+    "ransac/numba_backend/*.py",
+    "ransac/constants.py",
+    "ransac/stages.py",
+    "geometry/minimal.py",
+    "support/columns.py",
+    "support/limits.py",
+)
 
 
 def kernel(function: F) -> F:
@@ -33,54 +41,69 @@ def kernel(function: F) -> F:
     return numba.njit(**_INNER_FLAGS)(function)
 
 
-def stage(function: F) -> F:
-    """A kernel with one caller, merged into it: Numba optimises all callees anew at each level."""
-    return numba.njit(inline="always", **_INNER_FLAGS)(function)
+def entry(function: F) -> F:
+    """Compile a function that Python calls, on its first call, or load it from the cache."""
+    dispatcher: Any = numba.njit(**_FLAGS)(function)
+    dispatcher._cache = _Cache(function)
+    return dispatcher
 
 
-def compile_entry(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
-    """Compile the function that Python calls, for one signature, or load it from the cache."""
-    entry = numba.njit(**_FLAGS)(function)
-    # Numba watches only the entry's own file for changes, so the folder is named after them all.
-    here = Path(__file__).parent
-    others = (Path(inspect.getfile(module)) for module in (constants, minimal, columns, limits))
-    sources = [*sorted(here.glob("*.py")), *others]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-    users_choice = _config.CACHE_DIR
-    folder = Path(users_choice or cache_folder() / "numba") / digest
-    if _is_writable(folder):
-        _config.CACHE_DIR = str(folder)
+@functools.cache
+def _digest() -> str:
+    package = Path(__file__).parents[2]
+    files = [path for pattern in _SOURCES for path in sorted(package.glob(pattern))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
+
+
+def _folder() -> Path:
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder() / "numba") / _digest()
+
+
+class _Locator(caching._CacheLocator):
+    """By the content of all sources. Numba's own go by the path and time of the entry's file."""
+
+    def __init__(self, file: str) -> None:
+        self._py_file = file
+
+    @classmethod
+    def from_function(cls, py_func: Callable[..., Any], py_file: str) -> "_Locator":
+        return cls(py_file)
+
+    def get_cache_path(self) -> str:
+        return str(_folder())
+
+    def get_source_stamp(self) -> str:
+        return _digest()
+
+    def get_disambiguator(self) -> str:
+        return ""
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)  # type: ignore[assignment]
+
+
+class _Cache(caching.FunctionCache):
+    """Compiles again where a file is damaged, and does without where none can be written."""
+
+    _impl_class = _Storage
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            entry.enable_caching()
-        finally:
-            _config.CACHE_DIR = users_choice
-        note = "once for this machine"
-    else:
-        note = f"set HEBTORCH_CACHE to keep it, as {folder} is not writable"
-    with numba.core.event.install_listener("numba:compile", _Announcer(note)):
-        entry.compile(arguments)
-    entry.disable_compile()
-    return entry
+            found = super().load_overload(sig, target_context)
+        except Exception:  # A truncated pickle can raise almost anything.
+            found = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if found is None:
+            _say_once("Compiling hebtorch's CPU kernels, once for this machine.")
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            _say_once(f"Cannot keep them in {_folder()}. Set HEBTORCH_CACHE to a folder with room.")
 
 
-def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(folder, os.W_OK)
-
-
-class _Announcer(numba.core.event.Listener):
-    """Speaks when compilation really starts, which a cache hit never does."""
-
-    def __init__(self, note: str) -> None:
-        self.message = f"Compiling hebtorch's CPU kernel, for up to a minute ({note})."
-
-    def on_start(self, event: Any) -> None:
-        if self.message:
-            say(self.message)
-            self.message = ""
-
-    def on_end(self, event: Any) -> None:
-        pass
+_say_once = functools.cache(say)

@@ -1,65 +1,53 @@
 """Drawing minimal samples."""
 
-import numpy as np
-
-from hebtorch.ransac.constants import DRIFT, LEAST_COSINE, MOST_ZOOM
-from hebtorch.ransac.numba_backend.algebra import Array, Vector, f32, i64
+from hebtorch.ransac import constants as c
+from hebtorch.ransac.numba_backend.algebra import Array, Vector, f32, i64, u32, u64
 from hebtorch.ransac.numba_backend.jit import kernel
-from hebtorch.ransac.numba_backend.points import TURN_IMAGINARY, TURN_REAL
-
-u64 = np.uint64
+from hebtorch.ransac.stages import TURN_IMAGINARY, TURN_REAL
 
 
 @kernel
-def random_bits(state: Array) -> np.uint64:
-    """SplitMix64 (Steele, Lea and Flood, 2014) on ``state[0]``."""
-    state[0] += u64(0x9E3779B97F4A7C15)
-    z = (state[0] ^ state[0] >> u64(30)) * u64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> u64(27)) * u64(0x94D049BB133111EB)
-    return z ^ z >> u64(31)
+def mix(word: int) -> int:
+    """The twin of `plan.mix`, on a uint32."""
+    word = u32((word ^ word >> u32(16)) * u32(c.MIX_FIRST))
+    word = u32((word ^ word >> u32(15)) * u32(c.MIX_SECOND))
+    return u32(word ^ word >> u32(16))
 
 
 @kernel
-def draw(state: Array, pool: Array, count: int) -> Vector:
+def draw(counter: int, pool: Array, count: int) -> Vector:
     """Four different members of ``pool[:count]``; of only three, the fourth is meaningless."""
-    bits, low = random_bits(state), u64(0xFFFF)
-    a = i64(bits & low) * count >> 16
-    b = i64(bits >> u64(16) & low) * (count - 1) >> 16
-    c = i64(bits >> u64(32) & low) * (count - 2) >> 16
-    d = i64(bits >> u64(48)) * (count - 3) >> 16
+    first, second = i64(mix(u32(counter))), i64(mix(u32(counter + 1)))
+    i, j = (first & 0xFFFF) * count >> 16, (first >> 16) * (count - 1) >> 16
+    k, m = (second & 0xFFFF) * (count - 2) >> 16, (second >> 16) * (count - 3) >> 16
     # Each draw skips the places of the earlier ones.
-    d += d >= c
-    c, d = c + (c >= b), d + (d >= b)
-    b, c, d = b + (b >= a), c + (c >= a), d + (d >= a)
-    return pool[u64(a)], pool[u64(b)], pool[u64(c)], pool[u64(d)]
+    m += m >= k
+    k, m = k + (k >= j), m + (m >= j)
+    j, k, m = j + (j >= i), k + (k >= i), m + (m >= i)
+    return pool[u64(i)], pool[u64(j)], pool[u64(k)], pool[u64(m)]
 
 
 @kernel
-def scratch(points: Array) -> tuple[Array, Array]:
-    """Room for a flag per match, and for :func:`gather`'s pool of them."""
-    return np.empty(points.shape[1], np.uint8), np.empty(points.shape[1] + 1, np.uint32)
+def gather(flags: Array, count: int, pool: Array) -> int:
+    """Write the places of the set ``flags[:count]`` into ``pool``, without branching."""
+    found = u64(0)
+    for i in range(count):
+        pool[found] = i
+        found += u64(flags[i] > 0)
+    return i64(found)
 
 
 @kernel
-def gather(flags: Array, pool: Array) -> int:
-    """Write the indices of the set flags into ``pool``, without branching, and count them."""
-    count = u64(0)
-    for i in range(len(flags)):
-        pool[count] = i
-        count += u64(flags[i])
-    return i64(count)
-
-
-@kernel
-def flag_neighbours(points: Array, anchor: int, reach: float, flags: Array) -> None:
+def flag_neighbours(points: Array, count: int, anchor: int, turn: int, flags: Array) -> None:
     """Flag the matches near ``anchor`` in both images that move, turn and zoom as it does."""
     x, y, u, v = points[0, anchor], points[1, anchor], points[2, anchor], points[3, anchor]
     re, im = points[TURN_REAL, anchor], points[TURN_IMAGINARY, anchor]
     zoom = re * re + im * im
-    shapeless = zoom == 0
-    limit, drift = f32(2 * reach**2), f32(DRIFT**2)
-    cosine, ratio = f32(LEAST_COSINE**2) * zoom, f32(MOST_ZOOM**2)
-    for i in range(points.shape[1]):
+    blind = (zoom == 0) | (turn % c.BLIND_TURNS == c.BLIND_TURNS - 1)
+    reach = c.REACHES[turn % len(c.REACHES)]
+    limit, drift = f32(2 * reach * reach), f32(c.DRIFT * c.DRIFT)
+    cosine, ratio = f32(c.LEAST_COSINE * c.LEAST_COSINE) * zoom, f32(c.MOST_ZOOM * c.MOST_ZOOM)
+    for i in range(count):
         dx, dy, du, dv = points[0, i] - x, points[1, i] - y, points[2, i] - u, points[3, i] - v
         distance1, distance2 = dx * dx + dy * dy, du * du + dv * dv
         off_u, off_v = re * dx - im * dy - du, im * dx + re * dy - dv
@@ -71,4 +59,4 @@ def flag_neighbours(points: Array, anchor: int, reach: float, flags: Array) -> N
             & (its_zoom < ratio * zoom)
             & (zoom < ratio * its_zoom)
         )
-        flags[i] = (distance1 + distance2 < limit) & (distance2 > 0) & (alike | shapeless)
+        flags[i] = (distance1 + distance2 < limit) & (distance2 > 0) & (alike | blind)

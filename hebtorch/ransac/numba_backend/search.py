@@ -1,190 +1,281 @@
-"""The search for the best-supported planes: explore, shortlist, resample."""
+"""The search for planes: explore around anchors, then polish the best samples."""
 
 import math
-from typing import NamedTuple
+import threading
+from contextvars import ContextVar
 
 import numpy as np
 
-from hebtorch.ransac.constants import (
-    ANCHOR_BIAS,
-    ANCHOR_STEP,
-    LEAST_TURNS,
-    MOST_OVERLAP,
-    RANKS_BELOW,
-    REACHES,
-    RESAMPLE_WIDTH,
-    SAMPLES_PER_RESAMPLING,
-    Plan,
-    Recipe,
-    Schedule,
-)
+from hebtorch.ransac import constants as c
 from hebtorch.ransac.numba_backend.algebra import (
+    IDENTITY,
     NO_MODEL,
     Array,
     Matrix,
     Vector,
-    exists,
+    f32,
     i64,
     load,
+    load_family,
+    narrow,
+    product,
     store,
-    unit,
+    u32,
+    u64,
+    width_at,
 )
-from hebtorch.ransac.numba_backend.homography import flag_inliers, refine, support
-from hebtorch.ransac.numba_backend.jit import kernel, stage
-from hebtorch.ransac.numba_backend.points import WEIGHT, Ranked
-from hebtorch.ransac.numba_backend.sampling import (
-    draw,
-    flag_neighbours,
-    gather,
-    random_bits,
-    scratch,
+from hebtorch.ransac.numba_backend.homography import (
+    flag_inliers,
+    merit,
+    support,
+    take_moments,
+    take_step,
 )
+from hebtorch.ransac.numba_backend.jit import entry, kernel
+from hebtorch.ransac.numba_backend.sampling import draw, flag_neighbours, gather
 from hebtorch.ransac.numba_backend.solvers import four_point, three_point
+from hebtorch.ransac.plan import stream
+from hebtorch.ransac.stages import FAMILY_SIZE, THRESHOLD, WEIGHT, Models, Search
 
-# A board lists models, best first: nine entries of H, then its support, which is zero if unused.
-SUPPORT = 9
-NO_EPIPOLE = (math.nan,) * 3
 _NO_ANCHOR = -1
-# A sample with less than this share of the best sample's support is not worth growing.
-_WORTH_GROWING = 0.6
+# A band is padded to a multiple of this, so that no loop over it ends in scalar code.
+_VECTOR = 32
+_NO_FAMILIES = np.empty((0, FAMILY_SIZE), f32)
+
+# Set by the driver when its caller is interrupted, which only the main thread can notice.
+interrupted: ContextVar[threading.Event] = ContextVar("interrupted")
 
 
-class Task(NamedTuple):
-    """What to look for. Unless ``epipole`` is NaN, only among the planes base + epipole·vᵀ."""
-
-    threshold: float
-    plan: Plan
-    confidence: float
-    base: Matrix
-    epipole: Vector
+def families_of(family: Array | None) -> Array:
+    return _NO_FAMILIES if family is None else family
 
 
-@kernel
-def _admit(board: Array, H: Matrix, score: float) -> None:
-    place = len(board)
-    while place > 0 and board[place - 1, SUPPORT] < score:
-        place -= 1
-        if place + 1 < len(board):
-            for column in range(SUPPORT + 1):
-                board[place + 1, column] = board[place, column]
-    if place < len(board):
-        store(board[place], H)
-        board[place, SUPPORT] = score
+def new_models(pairs: int, count: int) -> Models[Array]:
+    return Models(np.zeros((pairs, count, 9), f32), np.zeros((pairs, count), f32))
+
+
+def new_pool(length: int) -> tuple[Array, Array]:
+    """Room for a flag per match, and for `gather`'s pool of them."""
+    return np.empty(length, f32), np.zeros(length + 1, u32)
 
 
 @kernel
 def _best_sample(
-    points: Array, pool: Array, count: int, anchor: int, samples: int, task: Task, state: Array
-) -> tuple[Matrix, float]:
-    best, best_score = NO_MODEL, 0.0
-    for _ in range(samples):
-        a, b, c, d = draw(state, pool, count)
-        sample = (a, b, c, d if anchor == _NO_ANCHOR else np.uint32(anchor))
-        if math.isnan(task.epipole[0]):
+    points: Array, count: int, threshold: float, base: Matrix, epipole: Vector,
+    pool: Array, members: int, anchor: int, counter: int, samples: int,
+) -> tuple[Matrix, float]:  # fmt: skip
+    best, best_score = NO_MODEL, f32(0)
+    for number in range(samples):
+        reach = c.LEADING_NEIGHBOURS + members * (number + 1) * (number + 1) // (samples * samples)
+        reach = members if anchor == _NO_ANCHOR or reach > members else reach
+        i, j, k, m = draw(counter + 2 * number, pool, reach)
+        sample = (i, j, k, m if anchor == _NO_ANCHOR else u32(anchor))
+        if math.isnan(epipole[0]):
             H = four_point(points, sample)
         else:
-            H = three_point(points, sample, task.base, task.epipole)
-        if exists(H):
-            score = support(H, points, task.threshold)
+            H = three_point(points, sample, base, epipole)
+        if not math.isnan(H[8]):
+            score = support(H, points, count, threshold)
             if score > best_score:
                 best, best_score = H, score
-    return unit(best), best_score
+    return product(IDENTITY, best), best_score
 
 
-@kernel
-def _improved(
-    H: Matrix, score: float, points: Array, schedule: Schedule, task: Task
-) -> tuple[Matrix, float]:
-    refined = refine(H, points, task.threshold, schedule, task.epipole)
-    new_score = support(refined, points, task.threshold)
-    return (refined, new_score) if new_score > score else (H, score)
+@entry
+def _explore_round(
+    sets: Array, counts: Array, frames: Array, families: Array, key: int, first: int, last: int,
+    enough: float, samples_per_turn: int, anchor_span: int, models: Array, scores: Array,
+    turns: Array, shares: Array, flags: Array, pool: Array,
+) -> bool:  # fmt: skip
+    """False once no pair goes on. ``shares`` holds the best sample's share of the weight."""
+    any_active = False
+    for pair in range(len(sets)):
+        points, count = sets[pair], i64(min(counts[pair], c.SEARCH_SIZE))
+        if count < 4 or shares[pair] >= enough:
+            continue
+        any_active, turns[pair], total = True, last, f32(0)
+        base, epipole = load_family(families, pair)
+        for i in range(count):
+            total += points[WEIGHT, i]
+        for turn in range(first, last):
+            # Steps of the golden ratio, bent towards the best ranks.
+            phase = i64(u32(key + turn * c.GOLDEN)) >> 16
+            anchor = min(count, anchor_span) * ((phase * phase >> 16) + phase >> 1) >> 16
+            flag_neighbours(points, count, anchor, turn, flags)
+            members = gather(flags, count, pool)
+            if members < 3:
+                anchor, members = _NO_ANCHOR, min(count, anchor + c.RANKS_BELOW)
+                for i in range(members):
+                    pool[i] = i
+            H, score = _best_sample(
+                points, count, frames[pair, THRESHOLD], base, epipole,
+                pool, members, anchor, key + 64 * turn, samples_per_turn,
+            )  # fmt: skip
+            if score > scores[pair, turn % c.SLOTS]:
+                store(models[pair, turn % c.SLOTS], H)
+                scores[pair, turn % c.SLOTS] = score
+            if score / total > shares[pair]:
+                shares[pair] = score / total
+    return any_active
 
 
-@stage
-def _explore(points: Array, task: Task, state: Array, recipe: Recipe) -> tuple[Array, int]:
-    """Each turn samples around one anchor and grows its best model. Returns board and turns."""
-    n, plan = points.shape[1], task.plan
-    flags, pool = scratch(points)
-    total_weight = points[WEIGHT].sum()
-    board = np.zeros((plan.shortlist, SUPPORT + 1))
-    phase = (random_bits(state) >> np.uint64(11)) / 2**53
-    turn, needed, best_sample = 0, math.inf, 0.0
-    while turn < plan.turns and (turn * plan.samples_per_turn < needed or turn < LEAST_TURNS):
-        phase = (phase + ANCHOR_STEP) % 1
-        anchor, count = int(min(n, plan.anchor_span) * phase**ANCHOR_BIAS), i64(0)
-        reach = REACHES[turn % len(REACHES)]
-        if reach > 0 and recipe.anchors:
-            flag_neighbours(points, anchor, reach, flags)
-            count = gather(flags, pool)
-        if count < 3:
-            anchor, count = _NO_ANCHOR, min(n, anchor + RANKS_BELOW)
-            for i in range(count):
-                pool[i] = i
-        H, score = _best_sample(points, pool, count, anchor, plan.samples_per_turn, task, state)
-        turn, best_sample = turn + 1, max(best_sample, score)
-        if score > _WORTH_GROWING * best_sample:
-            H, score = _improved(H, score, points, recipe.grow, task)
-            _admit(board, H, score)
-            all_inliers = min(board[0, SUPPORT] / total_weight, 0.99) ** 4
-            needed = math.log1p(-task.confidence) / math.log1p(-all_inliers)
-    return board, turn
-
-
-@kernel
-def _distinct(board: Array, points: Array, threshold: float, most: int) -> Array:
-    """The best models whose inliers differ."""
-    chosen = np.zeros((most, SUPPORT + 1))
-    members = np.zeros((most, points.shape[1]), np.uint8)
-    count = 0
-    for row in range(len(board)):
-        if count == most or board[row, SUPPORT] == 0:
+def explore(search: Search[Array], confidence: float) -> tuple[Models[Array], Array]:
+    (points, _, counts), plan, stop = search.ranked, search.plan, interrupted.get(None)
+    samples, turns = new_models(len(points), plan.slots), np.zeros(len(points), np.int32)
+    given = points, counts, search.frame, families_of(search.family), search.key
+    kept = *samples, turns, np.zeros(len(points), f32), *new_pool(c.SEARCH_SIZE)
+    for each in plan.rounds(confidence):
+        goes_on = _explore_round(*given, *each, plan.samples_per_turn, plan.anchor_span, *kept)
+        if not goes_on or (stop and stop.is_set()):
             break
-        flag_inliers(load(board[row]), points, threshold, members[count])
-        novel = True
-        for other in range(count):
-            both = either = 0
-            for i in range(points.shape[1]):
-                both += members[count, i] & members[other, i]
-                either += members[count, i] | members[other, i]
-            novel &= both <= MOST_OVERLAP * either
-        if novel:
-            _admit(chosen, load(board[row]), board[row, SUPPORT])
-            count += 1
-    return chosen[:count]
-
-
-@stage
-def _resample(model: Array, points: Array, task: Task, state: Array, recipe: Recipe) -> None:
-    """Sample among the matches near a row of a board, and replace it if that leads to better."""
-    flags, pool = scratch(points)
-    flag_inliers(load(model), points, task.threshold * RESAMPLE_WIDTH, flags)
-    count = gather(flags, pool)
-    if count > 4:
-        anchor, samples = i64(_NO_ANCHOR), i64(SAMPLES_PER_RESAMPLING)
-        H, score = _best_sample(points, pool, count, anchor, samples, task, state)
-        H, score = _improved(H, score, points, recipe.polish, task)
-        if score > model[SUPPORT]:
-            store(model, H)
-            model[SUPPORT] = score
+    return samples, turns
 
 
 @kernel
-def find_planes(ranked: Ranked, task: Task, state: Array, recipe: Recipe) -> Array:
-    """A board of different planes with their support over all matches; empty for a failure."""
-    explored, turns = _explore(ranked.search, task, state, recipe)
-    shortlist = np.zeros_like(explored)
-    for row in range(len(shortlist)):
-        if explored[row, SUPPORT] > 0:
-            H = load(explored[row])
-            score = support(H, ranked.judges, task.threshold)
-            H, score = _improved(H, score, ranked.judges, recipe.polish, task)
-            _admit(shortlist, H, score)
-    finalists = _distinct(shortlist, ranked.judges, task.threshold, recipe.finalists)
-    if len(finalists):
-        for turn in range(task.plan.resamplings * turns // task.plan.turns):
-            _resample(finalists[turn % len(finalists)], ranked.judges, task, state, recipe)
-    board = np.zeros_like(finalists)
-    for row in range(len(finalists)):
-        H = load(finalists[row])
-        _admit(board, H, support(H, ranked.everything, task.threshold))
-    return board
+def take_best(scores: Array) -> int:
+    """The first place of the highest score, which becomes zero; −1 if none is positive."""
+    best, best_score = -1, f32(0)
+    for place in range(len(scores)):
+        if scores[place] > best_score:
+            best, best_score = place, scores[place]
+    if best >= 0:
+        scores[best] = 0
+    return best
+
+
+@kernel
+def _refine(
+    H: Matrix, points: Array, count: int, threshold: float, schedule: tuple[float, float, int],
+    epipole: Vector,
+) -> Matrix:  # fmt: skip
+    """Gauss-Newton on the transfer error, with weights that fall to zero at a shrinking width."""
+    for step in range(schedule[2]):
+        width = threshold * width_at(schedule, step)
+        moments = take_moments(narrow(H), points, count, f32(width * width))
+        H = take_step(H, moments, epipole, c.DAMPING)
+    return H
+
+
+@kernel
+def _choose_distinct(
+    models: Array, scores: Array, points: Array, count: int, threshold: float, most: int,
+    chosen: Array, chosen_scores: Array, members: Array,
+) -> int:  # fmt: skip
+    """Move the best models whose inliers differ into ``chosen``, and use up all ``scores``.
+
+    ``chosen_scores`` holds their numbers of inliers on the way, and in the end ones.
+    """
+    found = 0
+    while found < most:
+        place = take_best(scores)
+        if place < 0:
+            break
+        flag_inliers(load(models[place]), points, count, threshold, members[found])
+        novel, size = True, f32(0)
+        for i in range(count):
+            size += members[found, i]
+        for other in range(found):
+            both = f32(0)
+            for i in range(count):
+                both += members[found, i] * members[other, i]
+            if both > c.MOST_OVERLAP * (size + chosen_scores[other] - both):
+                novel = False
+                break
+        if novel:
+            store(chosen[found], load(models[place]))
+            chosen_scores[found] = size
+            found += 1
+    for place in range(found):
+        chosen_scores[place] = 1
+    for place in range(len(scores)):
+        scores[place] = 0
+    return found
+
+
+@kernel
+def _fill_band(
+    H: Matrix, points: Array, count: int, threshold: float, band: Array, flags: Array, pool: Array
+) -> tuple[int, int]:
+    """Copy the matches near H, thinned to fit. Returns their number, and that with the padding."""
+    flag_inliers(H, points, count, threshold * c.BAND_WIDTH, flags)
+    near = gather(flags, count, pool)
+    stride = (near - 1) // c.BAND_SIZE + 1 if near else 1
+    size = (near + stride - 1) // stride
+    padded = (size + _VECTOR - 1) // _VECTOR * _VECTOR
+    for i in range(padded):
+        source = pool[u64(i * stride if i < size else 0)]
+        for axis in range(WEIGHT):
+            band[axis, i] = points[axis, source]
+        band[WEIGHT, i] = points[WEIGHT, source] * stride * (i < size)
+    return size, padded
+
+
+@entry
+def _polish(
+    sets: Array, counts: Array, frames: Array, families: Array, samples: Array,
+    sample_scores: Array, turns: Array, planned_turns: int, grown: int, passes: Array,
+    finalists: Array, finalist_scores: Array, drawn: Array, models: Array, scores: Array,
+    chosen: Array, chosen_scores: Array, members: Array, band: Array, flags: Array, pool: Array,
+) -> None:  # fmt: skip
+    """A row of ``passes`` holds the candidates, the tries and the key of a pass of resampling."""
+    for pair in range(len(sets)):
+        points, threshold, count = sets[pair], frames[pair, THRESHOLD], i64(counts[pair])
+        leading = min(count, c.SEARCH_SIZE)
+        base, epipole = load_family(families, pair)
+        for place in range(grown):
+            slot = take_best(sample_scores[pair])
+            if slot >= 0:
+                H = load(samples[pair, slot])
+                H = _refine(H, points, leading, threshold, c.GROW, epipole)
+                store(models[place], H)
+                scores[place] = merit(H, points, leading, threshold)
+
+        for number in range(len(passes)):
+            most, planned, key = passes[number, 0], passes[number, 1], passes[number, 2]
+            tries = planned if turns[pair] == planned_turns else min(planned, 1)
+            found = _choose_distinct(
+                models, scores, points, leading, threshold, most, chosen, chosen_scores, members
+            )
+            drawn[pair] += found * tries * c.SAMPLES_PER_TRY
+            for candidate in range(found):
+                start = load(chosen[candidate])
+                size, padded = _fill_band(start, points, count, threshold, band, flags, pool)
+                flag_inliers(start, band, size, threshold * c.RESAMPLE_WIDTHS[number], flags)
+                near = gather(flags, size, pool)
+                # Try 0 is the candidate itself, which needs polishing only once.
+                for attempt in range(1 + (tries if near > 4 else 0)):
+                    H, score, place = start, f32(1), candidate * (planned + 1) + attempt
+                    if attempt:
+                        H, score = _best_sample(
+                            band, padded, threshold, base, epipole,
+                            pool, near, i64(_NO_ANCHOR), key + 64 * place, i64(c.SAMPLES_PER_TRY),
+                        )  # fmt: skip
+                    if score > 0:
+                        if attempt or number == 0:
+                            H = _refine(H, band, padded, threshold, c.POLISH, epipole)
+                        store(models[place], H)
+                        scores[place] = merit(H, band, padded, threshold)
+        _choose_distinct(
+            models, scores, points, leading, threshold, i64(c.FINALISTS),
+            finalists[pair], finalist_scores[pair], members,
+        )  # fmt: skip
+
+
+def polish(
+    search: Search[Array], samples: Models[Array], turns: Array
+) -> tuple[Models[Array], Array]:
+    (points, _, counts), plan = search.ranked, search.plan
+    passes = [
+        (most, tries, stream(search.key, n)) for n, (most, tries, _) in enumerate(plan.passes)
+    ]
+    places = max(plan.grown, *(most * (tries + 1) for most, tries, _ in passes))
+    finalists, drawn = new_models(len(points), c.FINALISTS), turns * plan.samples_per_turn
+    _polish(
+        points, counts, search.frame, families_of(search.family), samples.H, samples.score.copy(),
+        turns, plan.turns, plan.grown, np.array(passes), *finalists, drawn,
+        np.empty((places, 9), f32), np.zeros(places, f32),
+        np.empty((c.MOST_SHORTLISTED, 9), f32), np.empty(c.MOST_SHORTLISTED, f32),
+        np.empty((c.MOST_SHORTLISTED, c.SEARCH_SIZE), f32),
+        np.empty((WEIGHT + 1, c.BAND_SIZE), f32), *new_pool(points.shape[-1]),
+    )  # fmt: skip
+    return finalists, drawn

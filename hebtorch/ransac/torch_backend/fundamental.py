@@ -1,115 +1,140 @@
-"""The epipolar geometry of each pair, qᵀFp = 0, from its planes and the matches off them."""
+"""The epipolar geometry of each pair, as (B, K, 12) families, from its planes and parallax."""
 
 import torch
 from torch import Tensor
-from torch.linalg import cross, vecdot
+from torch.linalg import cross
+from torch.nn.functional import normalize, pad
 
-from hebtorch.geometry.mapping import adjugate, determinant, homogeneous, unit_norm
-from hebtorch.ransac.constants import (
-    CHANCE_COUNT,
-    CHANCE_SHARE,
-    EPIPOLE_SAMPLES,
-    PARALLAX_WIDTH,
-    Schedule,
+from hebtorch.geometry.mapping import unit_norm
+from hebtorch.ransac import constants as c
+from hebtorch.ransac.stages import THRESHOLD, WEIGHT, Fit, Models, Ranked
+from hebtorch.ransac.torch_backend.homography import (
+    flag_inliers,
+    in_chunks,
+    linear,
+    margins,
+    solve_damped,
+    squared_errors,
+    widths,
 )
-from hebtorch.ransac.torch_backend.homography import Family, solve_damped, spring, widths
-from hebtorch.ransac.torch_backend.points import WEIGHT, Ranked, among, places
-from hebtorch.ransac.torch_backend.sampling import Dice, draw, take
-from hebtorch.ransac.torch_backend.scoring import flag_inliers, in_chunks, linear, margins
-from hebtorch.ransac.torch_backend.search import Board, Task
+from hebtorch.ransac.torch_backend.sampling import (
+    draw,
+    leading,
+    nth_flagged,
+    places,
+    take,
+    take_columns,
+)
+from hebtorch.ransac.torch_backend.search import best_places
+from hebtorch.ransac.torch_backend.solvers import epipoles_from, split_family
 
 
-def _sampson_terms(F: Tensor, points: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """(B, K, N) each: qᵀFp, the squared length of its gradient, and that in x1, y1, x2, y2."""
-    x, y, u, v = points[:, :4, None].unbind(1)
+def fundamental_of(families: Tensor) -> Tensor:
+    """(..., 3, 3) float64 [e]ₓH at unit norm; zero for NaN."""
+    H, e = split_family(families)
+    return unit_norm(cross(e[..., None].expand_as(H), H, dim=-2))
+
+
+def _sampson(families: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, K, N) squared Sampson distances, and squared lengths of the gradient of qᵀFp."""
+    F, (x, y, u, v) = fundamental_of(families).float(), points[:, :4, None].unbind(1)
     by_x, by_y = linear(F[..., 0], u, v), linear(F[..., 1], u, v)
     by_u, by_v = linear(F[..., 0, :], x, y), linear(F[..., 1, :], x, y)
     value = linear(F[..., 2, :], x, y).addcmul_(by_u, u).addcmul_(by_v, v)
-    slope = (by_x * by_x).addcmul_(by_y, by_y).addcmul_(by_u, by_u).addcmul_(by_v, by_v)
-    return value, slope.clamp_(min=1e-20), [by_x, by_y, by_u, by_v]
+    slope = by_x.square_().addcmul_(by_y, by_y).addcmul_(by_u, by_u).addcmul_(by_v, by_v)
+    return value.square_().div_(slope).nan_to_num_(torch.inf), slope
 
 
-def _margins(F: Tensor, points: Tensor, threshold: Tensor) -> Tensor:
-    value, slope, _ = _sampson_terms(F, points)
-    return margins(value.square_().div_(slope), points, threshold)
+def _margins(families: Tensor, points: Tensor, width: Tensor) -> Tensor:
+    return margins(_sampson(families, points)[0], points, width)
 
 
-def _support(F: Tensor, points: Tensor, threshold: Tensor) -> Tensor:
-    return _margins(F, points, threshold).sum(-1, dtype=torch.float64)
+def _support(families: Tensor, points: Tensor, width: Tensor) -> Tensor:
+    """The (B, K) truncated quadratic of the Sampson distances, higher is better."""
+    return in_chunks(lambda *given: _margins(*given).sum(2), families, points, width)
 
 
-def flag_rigid(F: Tensor, points: Tensor, width: Tensor) -> Tensor:
-    """(B, N): the matches within a Sampson distance of ``width`` of (B, 3, 3)."""
-    return _margins(F[:, None].to(points.dtype), points, width)[:, 0] > 0
+def _refine(
+    families: Tensor, points: Tensor, sampson: Tensor, schedule: tuple[float, float, int]
+) -> Tensor:
+    """Gauss-Newton on the Sampson distance, in a basis (a, b, e), where qᵀFp = q_b·p_a − q_a·p_b.
 
-
-def _normal_equations(F: Tensor, points: Tensor, width: Tensor) -> Tensor:
-    """(B, K, 9, 10), with the right side last."""
-    value, slope, gradient = _sampson_terms(F.to(points.dtype), points)
-    shift = value / slope
-    w = (margins(value * shift, points, width) / slope).sqrt()
-    # At the corrected points, q ⊗ p is the derivative of the Sampson distance.
-    x, y, u, v = (points[:, axis, None] - shift * gradient[axis] for axis in range(4))
-    rows = [q * p for q in (w * u, w * v, w) for p in (x, y, 1)]
-    design = torch.stack([*rows, -w * value], 2).double()
-    return design[:, :, :9] @ design.mT
-
-
-def _refine(F: Tensor, points: Tensor, threshold: Tensor, schedule: Schedule) -> Tensor:
-    """Gauss-Newton on the Sampson distance, among the unit matrices of rank two. In float64."""
+    Five unknowns change H across the epipolar lines, and two turn e.
+    """
+    p, q = (pad(x, (0, 0, 0, 1), value=1.0)[:, None] for x in points[:, :4].double().split(2, 1))
+    eye = torch.eye(3, dtype=torch.float64, device=points.device)
     for width in widths(schedule):
-        system = in_chunks(_normal_equations, F, points, threshold * width)
-        matrix = system[..., :9]
-        matrix = matrix + 100 * (spring(matrix, F) + spring(matrix, adjugate(F).mT))
-        F = F + solve_damped(matrix, system[..., 9], 1e-12).unflatten(-1, (3, 3))
-        for _ in range(3):  # Newton's method back to a zero determinant
-            slope = adjugate(F).mT
-            F = F - slope * (determinant(F) / slope.square().sum((-2, -1)))[..., None, None]
-        F = unit_norm(F).nan_to_num(0, 0, 0)
-    return F
+        distances, slope = _sampson(families, points)
+        weights = (margins(distances, points, sampson * width) / slope).nan_to_num(0)
+        H, e = split_family(families)
+        a = normalize(cross(e, torch.where(e[..., 2:].abs() < c.STEEP, eye[2], eye[0])), dim=-1)
+        basis = torch.stack([a, cross(e, a), e], -2)
+        (pa, pb, pe), (qa, qb, qe) = (basis @ H @ p).unbind(2), (basis @ q).unbind(2)
+        across = [qb * pa, qb * pb, qb * pe, -qa * pa, -qa * pe]
+        design = torch.stack([*across, qe * pb - qb * pe, qa * pe - qe * pa, qa * pb - qb * pa], 2)
+        d = solve_damped((design[:, :, :7] * weights[:, :, None]) @ design.mT, c.DAMPING).unbind(-1)
+        zero = torch.zeros_like(d[0])
+        change = torch.stack([*d[:4], zero, d[4], zero, zero, zero], -1).unflatten(-1, (3, 3))
+        H = unit_norm((eye + basis.mT @ change @ basis) @ H)
+        e = normalize(e + d[5][..., None] * a + d[6][..., None] * basis[..., 1, :], dim=-1)
+        families = torch.cat([H.flatten(-2), e], -1)
+    return families
 
 
-def epipole_round(H: Tensor, points: Tensor, rolls: Tensor, task: Task) -> Board:
-    """For each of (B, T) planes, the refined best F = [e]ₓH with e from two matches off it."""
-    off_plane = ~flag_inliers(H, points, task.threshold * PARALLAX_WIDTH)
-    off_plane &= points[:, WEIGHT, None] > 0
-    count = off_plane.sum(-1, keepdim=True)
-    leading = torch.minimum(count, 8 + count * (places(rolls[..., 0]) + 1) // EPIPOLE_SAMPLES)
-    pairs = take(points[:, :4], draw(off_plane, rolls, leading)[..., :2]).double()
-    H = H.double()[:, :, None]
-    lines = cross(homogeneous(pairs[..., :2]) @ H.mT, homogeneous(pairs[..., 2:]))
-    F = unit_norm(cross(cross(lines[..., 0, :], lines[..., 1, :])[..., None], H, dim=-2))
-    sampson = task.threshold * task.recipe.sampson_width
-    scores = in_chunks(_support, F.flatten(1, 2).float(), points, 2 * sampson)
-    valid = (count >= 4) & (F.abs().amax((-2, -1)) > 0)
-    board = Board(F.flatten(1, 2), scores).only(valid.flatten(1))
-    board = board.best_of_each(EPIPOLE_SAMPLES)
-    return Board(_refine(board.H, points, sampson, task.recipe.epipolar_polish), board.support)
-
-
-def find_fundamental(
-    planes: Board, ranked: Ranked, task: Task, dice: Dice
+def _sample_epipoles(
+    points: Tensor, real: Tensor, finalists: Models[Tensor], threshold: Tensor, key: int
 ) -> tuple[Tensor, Tensor]:
-    """(B, 3, 3) F in float64, and (B): whether the parallax supports it."""
-    turns, sampson = task.recipe.epipole_turns, task.threshold * task.recipe.sampson_width
-    H = planes.H[:, torch.arange(turns, device=sampson.device) % planes.H.shape[1]]
-    F, tried = epipole_round(H, ranked.search, dice.roll(turns, EPIPOLE_SAMPLES, 4), task)
-    totals = in_chunks(_support, F.float(), ranked.everything, sampson)
-    best = Board(F, totals).only((tried > 0) & (F.abs().amax((-2, -1)) > 0)).best(1)
-    near = among(ranked.precise, flag_rigid(best.H[:, 0], ranked.everything, 4 * sampson))
-    F = _refine(best.H, near, sampson, task.recipe.epipolar_final)[:, 0]
+    """Each turn's best family, from two matches off a finalist, and its support."""
+    turns = torch.arange(c.EPIPOLE_TURNS, device=points.device)
+    planes = finalists.score.sum(1, keepdim=True).long()
+    H = finalists.H.take_along_dim((turns % planes.clamp(min=1))[..., None], 1)
+    limit = (threshold * c.PARALLAX_WIDTH).float().square()[:, None, None]
+    off_plane = (squared_errors(H, points) >= limit) & real[:, None]
+    members = off_plane.sum(-1, keepdim=True)
+    # Each sample of a turn reaches farther down the ranks.
+    steps = torch.arange(1, c.EPIPOLE_SAMPLES + 1, device=points.device)
+    reach = torch.minimum(members, c.RANKS_BELOW + members * steps // c.EPIPOLE_SAMPLES)
+    samples = take(points[:, :4], draw(key, turns, c.EPIPOLE_SAMPLES, off_plane, reach)[..., :2])
+    H = H.double()[:, :, None].expand(-1, -1, c.EPIPOLE_SAMPLES, -1)
+    families = torch.cat([H, epipoles_from(H.unflatten(-1, (3, 3)), samples)], -1)
+    width = threshold * (c.SAMPSON_WIDTH * c.EPIPOLE_WIDTH)
+    scores, best = _support(families.flatten(1, 2), points, width).view_as(reach).max(-1)
+    families = families.take_along_dim(best[..., None, None], 2)[:, :, 0]
+    return families, scores * (members[..., 0] >= 4) * (planes > 0)
 
-    on_plane = flag_inliers(H[:, :1], ranked.everything, task.threshold * PARALLAX_WIDTH)[:, 0]
-    off_plane = ranked.everything[:, WEIGHT].double() * ~on_plane
-    agreeing = (off_plane * flag_rigid(F, ranked.everything, sampson)).sum(1)
-    return F, (agreeing >= CHANCE_COUNT + CHANCE_SHARE * off_plane.sum(1)) & (
-        best.support[:, 0] > 0
+
+def fundamental(
+    ranked: Ranked[Tensor], frame: Tensor, finalists: Models[Tensor], fit: Fit[Tensor], key: int
+) -> Tensor:
+    threshold, plain = frame[:, THRESHOLD], fit.H[:, None].float()
+    sampson, points = threshold * c.SAMPSON_WIDTH, leading(ranked.points, c.LEADERS)
+    real, on_plane = (
+        points[:, WEIGHT] > 0,
+        flag_inliers(plain, points, threshold * c.PARALLAX_WIDTH),
     )
+    by_parallax = 1 + squared_errors(plain, points)[:, 0] / c.HALF_WEIGHT_PARALLAX**2
+    weights = points[:, WEIGHT] / (by_parallax * (1 + places(points) / c.HALF_WEIGHT_RANK))
+    points = torch.cat([points[:, :4], weights[:, None]], 1)
+    first = points[..., : c.EPIPOLE_SEARCH_SIZE]
+
+    families, scores = _sample_epipoles(first, real[:, : first.shape[2]], finalists, threshold, key)
+    best = best_places(scores, c.EPIPOLES_POLISHED)
+    families = _refine(
+        families.take_along_dim(best[..., None], 1), first, sampson, c.EPIPOLAR_POLISH
+    )
+    totals = _support(families, points, sampson * c.EPIPOLAR_CHOICE_WIDTH)
+    total, best = (totals * (scores.gather(1, best) > 0)).max(1)
+    family = families.take_along_dim(best[:, None, None], 1)
+    family = _refine(family, points, sampson, c.EPIPOLAR_FINAL)
+
+    off_plane = weights * ~on_plane[:, 0]
+    agreeing = (off_plane * (_margins(family, points, sampson)[:, 0] > 0)).sum(1)
+    believed = (total > 0) & (agreeing >= c.CHANCE_WEIGHT + c.CHANCE_SHARE * off_plane.sum(1))
+    return torch.where(believed[:, None], family[:, 0].float(), torch.nan)
 
 
-def family_of(F: Tensor) -> Family:
-    """The planes of (B, 3, 3). Every row of the adjugate is parallel to the epipole in image 2."""
-    rows = adjugate(F)
-    longest = vecdot(rows, rows).argmax(1)[:, None, None].expand(-1, 1, 3)
-    epipole = torch.nn.functional.normalize(rows.gather(1, longest)[:, 0], dim=1)
-    return Family(cross(epipole[..., None], F, dim=-2), epipole)
+def keep_rigid(ranked: Ranked[Tensor], frame: Tensor, family: Tensor) -> Ranked[Tensor]:
+    flags = _margins(family[:, None], ranked.points, frame[:, THRESHOLD] * c.RIGID_WIDTH)[:, 0] > 0
+    order, count = nth_flagged(flags, places(flags).expand_as(flags)), flags.sum(1)
+    points = take_columns(ranked.points, order) * (places(order) < count[:, None])[:, None]
+    return Ranked(points, ranked.rows.gather(1, order), count.int())

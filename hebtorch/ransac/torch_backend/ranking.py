@@ -1,43 +1,91 @@
-"""Putting each pair's matches in order, best first."""
-
-import math
+"""Putting each pair's matches in order, best first, as normalised points."""
 
 import torch
 from torch import Tensor
 
-from hebtorch.ransac.constants import MOST_VOTES, VOTE_CELL, VOTE_GRIDS, Recipe
-from hebtorch.ransac.torch_backend.points import Frame
+from hebtorch.ransac import constants as c
+from hebtorch.ransac.stages import SCALE1, SCALE2, WEIGHT, Pairs, Ranked, Screened
+from hebtorch.ransac.torch_backend.sampling import WORD, mix, places, take_columns
+from hebtorch.ransac.torch_backend.screening import normalised
 from hebtorch.support import columns
 
+_LAST = 2**63 - 1
 
-def _votes(points: Tensor, turns: Tensor, kept: Tensor) -> Tensor:
-    """How many other matches share a match's cell in position and rotation, over shifted grids."""
-    position = torch.cat([turns[:, None] * 8, points / VOTE_CELL], 1)
-    digits = 8 ** torch.arange(5, device=points.device, dtype=torch.int32)[:, None]
-    ballots = kept.int()
+
+def _bits(values: Tensor) -> Tensor:
+    """The float32 bits of the values, unsigned."""
+    return values.float().contiguous().view(torch.int32).long() & WORD
+
+
+def _shapes(table: Tensor) -> tuple[Tensor, Tensor]:
+    """Each match's turn in whole degrees, and its zoom in float32; both zero if unknown."""
+    if table.shape[-1] < columns.WITH_SHAPES:
+        return torch.zeros_like(table[..., 0]).long(), torch.zeros_like(table[..., 0]).float()
+    turn = table[..., columns.ANGLE2] - table[..., columns.ANGLE1]
+    zoom = (table[..., columns.SIZE2] / table[..., columns.SIZE1]).float()
+    known = (turn.abs() < c.LARGEST_TURN) & (zoom > 1 / c.LARGEST_ZOOM) & (zoom < c.LARGEST_ZOOM)
+    known &= (turn != 0) | (zoom != 1)
+    return (torch.where(known, turn, 0) + 0.5).floor().long() % 360, torch.where(known, zoom, 0)
+
+
+def _votes(points: Tensor, degrees: Tensor, zoom: Tensor, ballots: Tensor) -> Tensor:
+    """The sum of the other matches' ballots in each match's cell, over the shifted grids."""
+    turn = degrees * (8 * c.VOTE_GRIDS) // 360
+    # The high bits of a float are nearly its logarithm.
+    steps = [_bits(zoom) >> (23 - c.VOTE_GRID_BITS)]
+    steps += (points * (c.VOTE_GRIDS / c.VOTE_CELL)).floor().long().unbind(1)
     votes = torch.zeros_like(ballots)
-    for grid in range(VOTE_GRIDS):
-        steps = (position + (grid + 0.5) / VOTE_GRIDS).floor_().int() & 7
-        cells = (steps * digits).sum(1, dtype=torch.int32).long()
-        counts = ballots.new_zeros(len(kept), 8**5).scatter_add_(1, cells, ballots)
-        votes += counts.gather(1, cells) - ballots
-    return votes.clamp(max=MOST_VOTES)
+    for grid in range(c.VOTE_GRIDS):
+        cell = (turn + grid >> c.VOTE_GRID_BITS) & 7
+        for step in steps:
+            cell = cell * c.GOLDEN + (step + grid >> c.VOTE_GRID_BITS)
+        slots = (cell * c.GOLDEN & WORD) >> (32 - c.VOTE_TABLE_BITS)
+        table = ballots.new_zeros(len(ballots), 2**c.VOTE_TABLE_BITS)
+        votes += table.scatter_add_(1, slots, ballots).gather(1, slots) - ballots
+    return votes
+
+
+def _ranks_of_places(count: Tensor, place: Tensor) -> Tensor:
+    """The leading places hold every stride-th rank, and the later ones the rest, in order."""
+    stride = (count // c.MATCHES_PER_STRIDE).clamp(min=1)
+    later = place - c.LEADERS
+    skipped = (later // (stride - 1).clamp(min=1) + 1).clamp(max=c.LEADERS)
+    return torch.where(stride == 1, place, torch.where(later < 0, place * stride, later + skipped))
 
 
 def rank(
-    table: Tensor, kept: Tensor, scores: Tensor | None, frame: Frame, recipe: Recipe
-) -> Tensor:
-    """(B, N) rows, the ``kept`` first: by ``scores``, or without them by SNN ratio and votes."""
-    points = frame.place(table).float()
-    if scores is None:
-        turns = (table[..., columns.ANGLE2] - table[..., columns.ANGLE1]) / 360
-        votes = _votes(points, turns.nan_to_num(0, 0, 0).float() * recipe.shapes, kept)
-        ratio = table[..., columns.SNN].nan_to_num(1).clamp(max=1)
-        costs = (ratio - recipe.vote_weight * (votes.double() / VOTE_GRIDS).log1p()).float()
+    pairs: Pairs[Tensor],
+    screened: Screened[Tensor],
+    least_status: int,
+    most: int,
+    half_weight_rank: float,
+) -> Ranked[Tensor]:
+    status, crowd, frame = screened
+    members = status >= least_status
+    table, count = torch.where(members[..., None], pairs.table.double(), 0), members.sum(1)[:, None]
+    points, (degrees, zoom), crowd = normalised(table, frame), _shapes(table), crowd.clamp(min=1)
+
+    if pairs.scores is not None:
+        word = _bits(pairs.scores)
+        costs = torch.where(word < 2**31, 2**31 - 1 - word, word - 1)
     else:
-        costs = -scores.float()
+        votes = _votes(points, degrees, zoom, (c.BALLOT // crowd).clamp(min=1) * members)
+        half = (count // c.MATCHES_PER_HALF_VOTE).clamp(min=c.HALF_VOTES)
+        costs = c.VOTE_COST * half // (votes + half)
+        if table.shape[-1] == columns.WITH_SNN:
+            costs += (table[..., columns.SNN].nan_to_num(1).clamp(0, 1) * c.RATIO_COST).long()
     # Ties go by a hash of the coordinates, so that row order does not matter.
-    x, y, u, v = points.view(torch.int32).long().unbind(1)
-    ties = (x * 40503 + y * 9973 + u * 31337 + v * 7919) % 1_000_003
-    bits = torch.where(kept, costs.nan_to_num(), math.inf).view(torch.int32).long()
-    return (torch.where(bits < 0, -(bits & 0x7FFFFFFF), bits) * 2**20 + ties).argsort(stable=True)
+    x, y, u, v = _bits(table[..., columns.POINTS]).unbind(-1)
+    ties = mix(((x * c.GOLDEN + y) * c.GOLDEN + u) * c.GOLDEN + v) >> (32 - c.TIE_BITS)
+    order = (costs << c.TIE_BITS | ties).masked_fill(~members, _LAST).argsort(stable=True)
+
+    count = count.clamp(max=most)
+    ranks = _ranks_of_places(count, places(order))
+    rows = order.gather(1, ranks)
+    turn = (degrees * (torch.pi / 180)).float()
+    length = zoom * (frame[:, SCALE2] / frame[:, SCALE1])[:, None]
+    rest = torch.stack([1 / crowd, length * turn.cos(), length * turn.sin()], 1)
+    arranged = take_columns(torch.cat([points, rest], 1), rows)
+    arranged[:, WEIGHT] /= 1 + ranks / half_weight_rank
+    arranged = torch.where((ranks < count)[:, None], arranged, 0)
+    return Ranked(arranged.float(), rows.int(), count[:, 0].int())

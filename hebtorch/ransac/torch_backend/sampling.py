@@ -1,52 +1,65 @@
-"""Drawing minimal samples. All pairs share the random numbers, so none feels its batch."""
+"""Drawing minimal samples, and picking from point sets."""
 
 import torch
 from torch import Tensor
 
-from hebtorch.ransac.constants import DRIFT, LEAST_COSINE, MOST_ZOOM
-from hebtorch.ransac.torch_backend.points import TURN_IMAGINARY, TURN_REAL, WEIGHT
+from hebtorch.ransac import constants as c
+from hebtorch.ransac.stages import TURN_IMAGINARY, TURN_REAL, WEIGHT
+
+WORD = 2**32 - 1
 
 
-class Dice:
-    """Seeded numbers made on the CPU, so that every device draws the same samples."""
-
-    def __init__(self, seed: int, device: torch.device) -> None:
-        self.generator = torch.Generator().manual_seed(seed % 2**63)
-        self.device = device
-
-    def roll(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device="cpu").to(self.device)
-
-    def split(self) -> "Dice":
-        """Dice for a stage whose length depends on the batch, which must not shift later ones."""
-        seed = torch.randint(2**62, (), generator=self.generator, device="cpu")
-        return Dice(int(seed), self.device)
+def mix(words: Tensor) -> Tensor:
+    """The twin of `plan.mix`, on the low 32 bits of int64."""
+    words = words & WORD
+    words = (words ^ words >> 16) * c.MIX_FIRST & WORD
+    words = (words ^ words >> 15) * c.MIX_SECOND & WORD
+    return words ^ words >> 16
 
 
-def draw(flags: Tensor, rolls: Tensor, leading: Tensor | None = None) -> Tensor:
-    """(B, T, S, 4) different indices among each of (B, T, N) flags, from (T, S, 4) rolls.
+def places(like: Tensor) -> Tensor:
+    """0, 1, … along the last dimension."""
+    return torch.arange(like.shape[-1], device=like.device)
 
-    ``leading`` (B, T, S) confines a sample to that many of the first. Draws beyond the number of
-    flags are meaningless, but in range.
-    """
-    running = flags.cumsum(-1, dtype=torch.int32)
-    count = running[..., -1:] if leading is None else leading
-    left = (count[..., None] - torch.arange(4, device=flags.device)).clamp(min=0)
-    picks = (rolls * left).int()
-    # Each draw skips the places of the earlier ones.
-    for earlier in (2, 1, 0):
-        picks[..., earlier + 1 :] += picks[..., earlier + 1 :] >= picks[..., earlier, None]
-    indices = torch.searchsorted(running, picks.flatten(2), right=True)
-    return indices.clamp(max=flags.shape[-1] - 1).view(picks.shape)
+
+def take_columns(points: Tensor, indices: Tensor) -> Tensor:
+    """The (B, rows, K) columns of a point set at (B, K) indices."""
+    return points.gather(2, indices[:, None].expand(-1, points.shape[1], -1))
 
 
 def take(points: Tensor, indices: Tensor) -> Tensor:
     """The columns of a point set at (B, ...) indices, as (B, ..., rows)."""
-    flat = indices.flatten(1)[:, None].expand(-1, points.shape[1], -1)
-    return points.gather(2, flat).mT.unflatten(1, indices.shape[1:])
+    return take_columns(points, indices.flatten(1)).mT.unflatten(1, indices.shape[1:])
 
 
-def flag_neighbours(points: Tensor, anchors: Tensor, reach: Tensor) -> Tensor:
+def leading(points: Tensor, size: int) -> Tensor:
+    """The first ``size`` points of a set, padded to that width."""
+    return torch.nn.functional.pad(points, (0, size - points.shape[-1]))
+
+
+def nth_flagged(flags: Tensor, numbers: Tensor) -> Tensor:
+    """The places of the set (..., N) flags with these (..., K) numbers; past them, the last."""
+    running = flags.cumsum(-1, dtype=torch.int32)
+    found = torch.searchsorted(running, numbers.int().contiguous(), right=True)
+    return found.clamp(max=flags.shape[-1] - 1)
+
+
+def draw(key: int, turns: Tensor, samples: int, flags: Tensor, members: Tensor) -> Tensor:
+    """(B, T, S, 4) different places among the first ``members`` (B, T, 1 or S) of (B, T, N) flags.
+
+    ``turns`` is (T) or (B, T). Draws beyond the number of members are meaningless, but in range.
+    """
+    counters = key + 64 * turns[..., None] + torch.arange(2 * samples, device=flags.device)
+    words = mix(counters).unflatten(-1, (samples, 2))
+    numbers = torch.stack([words & 0xFFFF, words >> 16], -1).flatten(-2)
+    picks = numbers * (members[..., None] - places(numbers)).clamp(min=0) >> 16
+    # Each draw skips the places of the earlier ones.
+    for earlier in (2, 1, 0):
+        picks[..., earlier + 1 :] += picks[..., earlier + 1 :] >= picks[..., earlier, None]
+    return nth_flagged(flags, picks.flatten(2)).view(picks.shape)
+
+
+def flag_neighbours(points: Tensor, anchors: Tensor, turns: Tensor) -> Tensor:
     """(B, T, N): near each anchor in both images, and moving, turning and zooming as it does."""
     own = take(points, anchors)[..., None]
     dx, dy, du, dv = (points[:, axis, None] - own[:, :, axis] for axis in range(4))
@@ -57,10 +70,12 @@ def flag_neighbours(points: Tensor, anchors: Tensor, reach: Tensor) -> Tensor:
     drift = (re * dx - im * dy - du).square() + (im * dx + re * dy - dv).square()
     aligned = its_re * re + its_im * im
     alike = (
-        (drift < DRIFT**2 * distance2)
-        & (aligned * aligned.abs() > LEAST_COSINE**2 * zoom * its_zoom)
-        & (its_zoom < MOST_ZOOM**2 * zoom)
-        & (zoom < MOST_ZOOM**2 * its_zoom)
+        (drift < c.DRIFT**2 * distance2)
+        & (aligned * aligned.abs() > c.LEAST_COSINE**2 * zoom * its_zoom)
+        & (its_zoom < c.MOST_ZOOM**2 * zoom)
+        & (zoom < c.MOST_ZOOM**2 * its_zoom)
     )
-    near = (distance1 + distance2 < 2 * reach[:, None] ** 2) & (distance2 > 0)
-    return near & (alike | (zoom == 0)) & (points[:, WEIGHT, None] > 0)
+    blind = (zoom == 0) | (turns % c.BLIND_TURNS == c.BLIND_TURNS - 1)[:, None]
+    limit = sum((turns % len(c.REACHES) == n)[:, None] * 2 * x**2 for n, x in enumerate(c.REACHES))
+    near = (distance1 + distance2 < limit) & (distance2 > 0)
+    return near & (alike | blind) & (points[:, WEIGHT, None] > 0)

@@ -1,158 +1,158 @@
-"""The search for the best-supported planes: explore, shortlist, resample.
-
-Rounds read nothing back from the device. One flag between rounds says whether to go on.
-"""
-
-import math
-from typing import NamedTuple
+"""The search for planes: explore around anchors, then polish the best samples."""
 
 import torch
 from torch import Tensor
 
-from hebtorch.ransac.constants import (
-    ANCHOR_BIAS,
-    ANCHOR_STEP,
-    MOST_OVERLAP,
-    RANKS_BELOW,
-    REACHES,
-    RESAMPLE_WIDTH,
-    SAMPLES_PER_RESAMPLING,
-    Plan,
-    Recipe,
-    Schedule,
+from hebtorch.ransac import constants as c
+from hebtorch.ransac.plan import Round, stream
+from hebtorch.ransac.stages import THRESHOLD, WEIGHT, Models, Search
+from hebtorch.ransac.torch_backend.homography import (
+    flag_inliers,
+    in_chunks,
+    merit,
+    refine,
+    support,
 )
-from hebtorch.ransac.torch_backend.homography import Family, refine, solve_samples
-from hebtorch.ransac.torch_backend.points import WEIGHT, Ranked, places
-from hebtorch.ransac.torch_backend.sampling import Dice, draw, flag_neighbours, take
-from hebtorch.ransac.torch_backend.scoring import Scorer, flag_inliers, margins, squared_errors
+from hebtorch.ransac.torch_backend.sampling import (
+    WORD,
+    draw,
+    flag_neighbours,
+    leading,
+    nth_flagged,
+    places,
+    take,
+)
+from hebtorch.ransac.torch_backend.solvers import solve_samples
 
-TURNS_PER_ROUND = 32
-
-
-class Task(NamedTuple):
-    """What to look for; with a ``family``, only among its planes."""
-
-    threshold: Tensor  # (B) float32, normalised
-    plan: Plan
-    confidence: float
-    family: Family | None
-    scorer: Scorer
-    recipe: Recipe
+# Turns whose neighbourhoods are held at once.
+_TURNS_AT_ONCE = 128
 
 
-class Board(NamedTuple):
-    """(B, K, 3, 3) finite models and their (B, K) support, which is zero for an unused place."""
-
-    H: Tensor
-    support: Tensor
-
-    def at(self, index: Tensor) -> "Board":
-        models = self.H.gather(1, index[..., None, None].expand(-1, -1, 3, 3))
-        return Board(models, self.support.gather(1, index))
-
-    def best(self, count: int) -> "Board":
-        return self.at(self.support.argsort(descending=True, stable=True)[:, :count])
-
-    def only(self, flags: Tensor) -> "Board":
-        return Board(self.H, self.support * flags)
-
-    def or_better(self, other: "Board") -> "Board":
-        better = other.support > self.support
-        models = torch.where(better[..., None, None], other.H, self.H)
-        return Board(models, torch.where(better, other.support, self.support))
-
-    def best_of_each(self, size: int) -> "Board":
-        """The best model of every ``size`` in a row."""
-        groups = self.support.unflatten(1, (-1, size))
-        return self.at(groups.argmax(-1) + size * places(groups[..., 0]))
+def models_at(models: Models[Tensor], index: Tensor) -> Models[Tensor]:
+    return Models(models.H.take_along_dim(index[..., None], 1), models.score.gather(1, index))
 
 
-def _best_samples(points: Tensor, samples: Tensor, task: Task) -> Board:
+def best_places(scores: Tensor, count: int) -> Tensor:
+    """The (B, count) places of the highest scores; of equal ones, the first."""
+    return scores.argsort(descending=True, stable=True)[:, :count]
+
+
+def _best_samples(
+    points: Tensor, samples: Tensor, threshold: Tensor, family: Tensor | None
+) -> Models[Tensor]:
     """The best model of each turn, from (B, T, S, 4) indices."""
-    H, valid = solve_samples(take(points[:, :4], samples.flatten(1, 2)), task.family)
-    board = Board(H, task.scorer(H, points, task.threshold)).only(valid)
-    return board.best_of_each(samples.shape[2])
+    H, valid = solve_samples(take(points[:, :4], samples.flatten(1, 2)), family)
+    scores = support(H, points, threshold) * valid
+    best = scores.view(samples.shape[:3]).argmax(-1)
+    return models_at(Models(H, scores), best + samples.shape[2] * places(best))
 
 
-def _improved(board: Board, points: Tensor, schedule: Schedule, task: Task) -> Board:
-    H = refine(board.H, points, task.threshold, schedule, task.family)
-    return board.or_better(Board(H, task.scorer(H, points, task.threshold)).only(board.support > 0))
-
-
-def explore_round(
-    points: Tensor, phases: Tensor, reach: Tensor, rolls: Tensor, task: Task
-) -> Board:
-    """T turns: each samples around the anchor at its phase, and grows its best model."""
-    count = (points[:, WEIGHT] > 0).sum(1, keepdim=True)
-    anchors = (count.clamp(max=task.plan.anchor_span) * phases**ANCHOR_BIAS).long()
-    flags = flag_neighbours(points, anchors, reach)
+def explore_turns(search: Search[Tensor], points: Tensor, turns: Tensor) -> Models[Tensor]:
+    """Each turn's best sample around its anchor."""
+    plan, count = search.plan, search.ranked.counts.clamp(max=c.SEARCH_SIZE)[:, None].long()
+    # Steps of the golden ratio, bent towards the best ranks.
+    phase = (search.key + turns * c.GOLDEN & WORD) >> 16
+    anchors = count.clamp(max=plan.anchor_span) * ((phase * phase >> 16) + phase >> 1) >> 16
+    flags = flag_neighbours(points, anchors, turns)
     anchored = flags.sum(-1, keepdim=True) >= 3
-    leaders = places(points) < torch.minimum(anchors + RANKS_BELOW, count)[..., None]
-    samples = draw(torch.where(anchored, flags, leaders), rolls)
+    leaders = places(points) < torch.minimum(anchors + c.RANKS_BELOW, count)[..., None]
+    flags = torch.where(anchored, flags, leaders)
+    members, each = flags.sum(-1, keepdim=True), plan.samples_per_turn
+    steps = torch.arange(1, each + 1, device=turns.device)
+    reach = torch.minimum(members, c.LEADING_NEIGHBOURS + members * steps.square() // each**2)
+    samples = draw(search.key, turns, each, flags, torch.where(anchored, reach, members))
     samples[..., 3] = torch.where(anchored, anchors[..., None], samples[..., 3])
-    board = _best_samples(points, samples, task).only(count >= 4)
-    return _improved(board, points, task.recipe.grow, task)
+    return _best_samples(points, samples, search.frame[:, THRESHOLD], search.family)
 
 
-def resample_round(board: Board, points: Tensor, rolls: Tensor, task: Task) -> Board:
-    """For each model, the polished best of some samples among the matches near it."""
-    flags = flag_inliers(board.H, points, task.threshold * RESAMPLE_WIDTH)
-    found = _best_samples(points, draw(flags, rolls), task)
-    found = found.only((flags.sum(-1) > 4) & (board.support > 0))
-    return _improved(found, points, task.recipe.polish, task)
+def _turns_of(each: Round, device: torch.device) -> tuple[Tensor, ...]:
+    return torch.arange(each.first, each.last, device=device).split(_TURNS_AT_ONCE)
 
 
-def _explore(points: Tensor, task: Task, dice: Dice) -> tuple[Board, Tensor]:
-    """The shortlist, and the (B) turns that each pair took."""
-    plan, count = task.plan, (points[:, WEIGHT] > 0).sum(1)
-    board = Board(points.new_zeros(len(points), 1, 3, 3), points.new_zeros(len(points), 1))
-    turns, active, start = torch.zeros_like(count), count >= 4, dice.roll(1).double()
-    reaches = torch.as_tensor(REACHES).to(points.device) * task.recipe.anchors
-    log_risk = math.log1p(-task.confidence) if task.confidence < 1 else -math.inf
-    for first in range(0, plan.turns, TURNS_PER_ROUND):
-        turn = torch.arange(first, min(first + TURNS_PER_ROUND, plan.turns), device=points.device)
-        phases = (start + turn.double() * ANCHOR_STEP) % 1
-        rolls = dice.roll(len(turn), plan.samples_per_turn, 4)
-        found = explore_round(points, phases, reaches[turn % len(REACHES)], rolls, task)
-        merged = zip(board, found.only(active[:, None]), strict=True)
-        board = Board(*(torch.cat(parts, 1) for parts in merged)).best(plan.shortlist)
-        turns += active * len(turn)
-        all_inliers = (board.support[:, 0].double() / points[:, WEIGHT].sum(1)).clamp(max=0.99) ** 4
-        active &= turns * plan.samples_per_turn * (-all_inliers).log1p() > log_risk
+def explore(search: Search[Tensor], confidence: float) -> tuple[Models[Tensor], Tensor]:
+    """Reads one flag from the device between rounds."""
+    points, count = leading(search.ranked.points, c.SEARCH_SIZE), search.ranked.counts
+    H = points.new_zeros(len(points), search.plan.slots, 9)
+    scores, taken = torch.zeros_like(H[..., 0]), torch.zeros_like(count)
+    for each in search.plan.rounds(confidence):
+        active = (count >= 4) & (scores.amax(1) / points[:, WEIGHT].sum(1) < each.enough)
         if not active.any():
             break
-    return board, turns
+        taken = torch.where(active, each.last, taken)
+        for turns in _turns_of(each, points.device):
+            found, slots = explore_turns(search, points, turns), turns % c.SLOTS
+            better = active[:, None] & (found.score > scores[:, slots])
+            H[:, slots] = torch.where(better[..., None], found.H, H[:, slots])
+            scores[:, slots] = torch.where(better, found.score, scores[:, slots])
+    return Models(H, scores), taken
 
 
-def _distinct(board: Board, points: Tensor, task: Task) -> Board:
-    """The best models whose inliers differ, repeated to fill the finalists' places."""
-    members = flag_inliers(board.H, points, task.threshold).double()
+def _distinct(
+    models: Models[Tensor], points: Tensor, threshold: Tensor, most: int
+) -> Models[Tensor]:
+    """The best models whose inliers differ, each with a score of one."""
+    members, scores = flag_inliers(models.H, points, threshold).float(), models.score.clone()
     both, sizes = members @ members.mT, members.sum(-1)
-    same = both > MOST_OVERLAP * (sizes[:, :, None] + sizes[:, None] - both)
-    novel = board.support > 0
-    for row in range(1, novel.shape[1]):
-        novel[:, row] &= ~(novel[:, :row] & same[:, row, :row]).any(1)
-    slots = torch.arange(min(task.recipe.finalists, novel.shape[1]), device=points.device)
-    return board.only(novel).best(len(slots)).at(slots % novel.sum(1, keepdim=True).clamp(min=1))
+    same = both > c.MOST_OVERLAP * (sizes[:, :, None] + sizes[:, None] - both)
+    chosen, present = [], []
+    for _ in range(most):
+        best = scores.argmax(1, keepdim=True)
+        chosen.append(best)
+        present.append(scores.gather(1, best) > 0)
+        scores = scores.scatter(1, best, 0) * ~same.take_along_dim(best[..., None], 1)[:, 0]
+    found = torch.cat(present, 1).float()
+    return Models(models_at(models, torch.cat(chosen, 1)).H * found[..., None], found)
 
 
-def find_planes(ranked: Ranked, task: Task, dice: Dice) -> Board:
-    """Different planes, best first by their support over all matches."""
-    board, turns = _explore(ranked.search, task, dice.split())
-    board = Board(board.H, task.scorer(board.H, ranked.judges, task.threshold)).only(
-        board.support > 0
-    )
-    board = _improved(board, ranked.judges, task.recipe.polish, task).best(task.plan.shortlist)
-    board = _distinct(board, ranked.judges, task)
+def _bands(H: Tensor, points: Tensor, threshold: Tensor) -> Tensor:
+    """(B·K, 5, BAND_SIZE): the matches near each of (B, K) models, thinned to fit."""
+    flags = in_chunks(flag_inliers, H, points, threshold * c.BAND_WIDTH)
+    near = flags.sum(-1, keepdim=True)
+    stride = ((near - 1) // c.BAND_SIZE + 1).clamp(min=1)
+    numbers = torch.arange(c.BAND_SIZE, device=H.device) * stride
+    bands = take(points[:, : WEIGHT + 1], nth_flagged(flags, numbers)) * (numbers < near)[..., None]
+    bands[..., WEIGHT] *= stride
+    return bands.flatten(0, 1).mT.contiguous()
 
-    allowed = (task.plan.resamplings * turns // task.plan.turns)[:, None]
-    slots, dice = places(board.support), dice.split()
-    for first in range(0, int(allowed.max()), len(slots)):
-        rolls = dice.roll(len(slots), SAMPLES_PER_RESAMPLING, 4)
-        found = resample_round(board, ranked.judges, rolls, task)
-        board = board.or_better(found.only(first + slots < allowed))
 
-    terms = margins(squared_errors(board.H, ranked.everything), ranked.everything, task.threshold)
-    # In float64 the amount of padding cannot change the order.
-    totals = (terms.sum(-1, dtype=torch.float64) / task.threshold.square()[:, None]).float()
-    return Board(board.H, totals).only(board.support > 0).best(len(slots))
+def resample(
+    search: Search[Tensor], candidates: Models[Tensor], number: int, tries: Tensor
+) -> Models[Tensor]:
+    """Pass ``number``: each candidate, then its tries, of which a pair takes only (B) so many."""
+    most, planned, width = search.plan.passes[number]
+    bands = _bands(candidates.H, search.ranked.points, search.frame[:, THRESHOLD])
+    # From here on each candidate is a pair of its own, with its band as its points.
+    threshold, tries = (x.repeat_interleave(most) for x in (search.frame[:, THRESHOLD], tries))
+    family = None if search.family is None else search.family.repeat_interleave(most, 0)
+    H, valid = candidates.H.view(-1, 1, 9), candidates.score.view(-1, 1) > 0
+    start = H
+    if planned:
+        flags = flag_inliers(start, bands, threshold * width).expand(-1, planned, -1)
+        near, attempts = flags.sum(-1, keepdim=True), torch.arange(1, planned + 1, device=H.device)
+        turns = (places(tries) % most * (planned + 1))[:, None] + attempts
+        samples = draw(stream(search.key, number), turns, c.SAMPLES_PER_TRY, flags, near)
+        found = _best_samples(bands, samples, threshold, family)
+        tried = valid & (found.score > 0) & (near[..., 0] > 4) & (attempts <= tries[:, None])
+        H, valid = torch.cat([H, found.H], 1), torch.cat([valid, tried], 1)
+    H = refine(H, bands, threshold, c.POLISH, family)
+    if number:  # The candidate itself needs polishing only once.
+        H[:, :1] = start
+    pairs = len(candidates.H)
+    return Models(H.view(pairs, -1, 9), (merit(H, bands, threshold) * valid).view(pairs, -1))
+
+
+def polish(
+    search: Search[Tensor], samples: Models[Tensor], turns: Tensor
+) -> tuple[Models[Tensor], Tensor]:
+    plan, threshold = search.plan, search.frame[:, THRESHOLD]
+    points = leading(search.ranked.points, c.SEARCH_SIZE)
+    best = models_at(samples, best_places(samples.score, plan.grown))
+    H = refine(best.H, points, threshold, c.GROW, search.family)
+    models = Models(H, merit(H, points, threshold) * (best.score > 0))
+    drawn = turns * plan.samples_per_turn
+    for number, (most, planned, _) in enumerate(plan.passes):
+        tries = torch.where(turns == plan.turns, planned, min(planned, 1))
+        candidates = _distinct(models, points, threshold, most)
+        drawn += (candidates.score.sum(1) * tries * c.SAMPLES_PER_TRY).int()
+        models = resample(search, candidates, number, tries)
+    return _distinct(models, points, threshold, c.FINALISTS), drawn
