@@ -26,6 +26,7 @@ COMMANDS = {
     "train": "train or fine-tune a correspondence filter",
     "match": "estimate and draw the homography between two photos",
     "check": "tell whether a download reads correctly",
+    "selftest": "check the kernels and training on a device, and measure its speed",
     "tune": "choose an estimator's settings on the train split",
     "benchmark": "tune, sweep and report on many estimators",
     "stats": "draw a dataset's histograms",

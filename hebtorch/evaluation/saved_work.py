@@ -26,7 +26,7 @@ _OUTCOME = ("case", "H", "success", "inliers", "kept", "fault")
 
 
 @functools.cache
-def _version_of(distribution: str) -> str:
+def version_of(distribution: str) -> str:
     try:
         return importlib.metadata.version(distribution)
     except importlib.metadata.PackageNotFoundError:
@@ -35,7 +35,7 @@ def _version_of(distribution: str) -> str:
 
 def versions(methods: Iterable[Method]) -> dict[str, str]:
     theirs = [name for method in methods for name in method.estimator.libraries()]
-    libraries = {name: _version_of(name) for name in (*_LIBRARIES, *theirs)}
+    libraries = {name: version_of(name) for name in (*_LIBRARIES, *theirs)}
     return {"hebtorch": __version__, "python": platform.python_version(), **libraries}
 
 

@@ -1,0 +1,193 @@
+"""Checks of an installation on one device, which need no data: kernels, training and speed."""
+
+import platform
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from hebtorch import __version__
+from hebtorch.data import collate
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.evaluation.hardware import processor
+from hebtorch.evaluation.saved_work import version_of
+from hebtorch.ransac import DifferentiableRansac, estimate, twins
+from hebtorch.ransac.backends import on_device, triton_stages
+from hebtorch.ransac.numba_backend.driver import STAGES as NUMBA_STAGES
+from hebtorch.ransac.options import Options
+from hebtorch.ransac.stages import Pairs, Stages
+from hebtorch.support import columns
+from hebtorch.support.errors import InputError
+from hebtorch.training.task import FilterTask
+
+PASSED, FAILED, SKIPPED = "ok", "FAILED", "skipped"
+
+_CPU = torch.device("cpu")
+_MATCHES, _DIFFERENT_PAIRS = 2000, 16
+_PAIRS_ON_CPU, _PAIRS_ON_GPU = 32, 1024
+# A gradient scaler may skip the first several steps.
+_STEPS_ON_CPU, _STEPS_ON_GPU = 3, 30
+_REPEATS, _LONGEST_REASON = 5, 300
+
+
+class Outcome(NamedTuple):
+    name: str
+    status: str
+    detail: str
+
+
+class Speed(NamedTuple):
+    """Milliseconds for one pair alone, and pairs a second in a batch."""
+
+    name: str
+    latency: float
+    throughput: float
+
+
+class _WrongError(Exception):
+    """A check ran, and found a fault."""
+
+
+def describe(device: torch.device) -> list[str]:
+    libraries = ", ".join(
+        f"{x} {version_of(x)}" for x in ("triton", "numba", "kornia", "lightning")
+    )
+    lines = [
+        f"hebtorch {__version__}, Python {platform.python_version()}, {platform.system()}",
+        f"torch {torch.__version__}, {libraries}",
+        f"CPU: {processor()}, {torch.get_num_threads()} threads",
+    ]
+    if device.type == "cuda":
+        card = torch.cuda.get_device_properties(device)
+        lines.append(f"GPU: {card.name}, sm_{card.major}{card.minor}, CUDA {torch.version.cuda}")
+    return lines
+
+
+def _compare(stages: Stages[Tensor], device: torch.device) -> str:
+    table, mask, _, _ = pairs = twins.sample_pairs(device)
+    scores = 1 - table[..., columns.SNN]
+    shares = twins.agreement(stages, pairs, Options(epipolar=True))
+    scored = Pairs(table.double(), mask, scores > scores.median(), scores)
+    for name, share in twins.agreement(stages, scored, Options(max_iterations=100)).items():
+        shares[name] = min(share, shares[name])
+    if wrong := twins.too_low(shares):
+        raise _WrongError(", ".join(f"{x} agrees on {shares[x]:.0%} of the pairs" for x in wrong))
+    return f"{len(shares)} stages, each on at least {min(shares.values()):.0%} of the pairs"
+
+
+def _compare_layers(device: torch.device) -> str:
+    table, mask, _, _ = twins.sample_pairs(device)
+    fused, plain = (
+        DifferentiableRansac(backend=x)(table, mask, seed=0) for x in ("triton", "torch")
+    )
+    share = (fused.inliers == plain.inliers).all(-1).float().mean().item()
+    if share < twins.LEAST_AGREEMENT:
+        raise _WrongError(f"only {share:.0%} of the runs agree")
+    return f"{share:.0%} of the runs agree"
+
+
+def _replay_a_graph(device: torch.device) -> str:
+    table, mask, _, _ = twins.sample_pairs(device)
+    expected, graph = estimate(table, mask, backend="triton"), torch.cuda.CUDAGraph()
+    captured_table = torch.zeros_like(table)
+    with torch.cuda.device(device):
+        with torch.cuda.graph(graph):
+            found = estimate(captured_table, mask, backend="triton")
+        captured_table.copy_(table)
+        graph.replay()
+    if not torch.equal(found.inliers, expected.inliers):
+        raise _WrongError("the replay differs from a plain call")
+    return "a replay equals a plain call"
+
+
+def _train(device: torch.device) -> str:
+    on_gpu = device.type == "cuda"
+    steps, precision = (_STEPS_ON_GPU, "16-mixed") if on_gpu else (_STEPS_ON_CPU, "32-true")
+    task = FilterTask("cne", geometric_weight=0.1, ransac_weight=1.0)
+    before = torch.nn.utils.parameters_to_vector(task.parameters()).detach().clone()
+    cases = [make_case(seed, matches=300, inliers=60) for seed in range(4)]
+    trainer = Trainer(
+        accelerator=device.type,
+        devices=[device.index or 0] if on_gpu else 1,
+        precision=precision,  # type: ignore[arg-type]
+        max_steps=steps,
+        limit_val_batches=0,
+        barebones=True,
+    )
+    with warnings.catch_warnings(action="ignore"):  # advice on workers and logging
+        trainer.fit(task, DataLoader(cases, len(cases), collate_fn=collate))  # type: ignore[arg-type]
+    change = (torch.nn.utils.parameters_to_vector(task.parameters()).cpu() - before).abs().max()
+    if not 0 < change < torch.inf:
+        raise _WrongError(f"the weights changed by {change.item()}")
+    return f"{steps} steps of CNe through differentiable RANSAC, {precision}"
+
+
+def _attempt(name: str, check: Callable[[], str]) -> Outcome:
+    try:
+        return Outcome(name, PASSED, check())
+    except Exception as error:  # The report is of most use when something unforeseen breaks.
+        kind = "" if isinstance(error, _WrongError) else f"{type(error).__name__}: "
+        return Outcome(name, FAILED, kind + " ".join(str(error).split())[-_LONGEST_REASON:])
+
+
+def checks(device: torch.device) -> Iterator[Outcome]:
+    """On a CPU, Triton's kernels run in its interpreter, if that is on."""
+    on_gpu = device.type == "cuda"
+    yield _attempt("Numba against torch", lambda: _compare(twins.on_tensors(NUMBA_STAGES), _CPU))
+    name = "Triton against torch" if on_gpu else "Triton, interpreted"
+    try:
+        stages = triton_stages(device)
+    except InputError as error:
+        yield Outcome(name, FAILED if on_gpu else SKIPPED, str(error))
+    else:
+        yield _attempt(name, lambda: _compare(stages, device))
+        yield _attempt("The layer's search", lambda: _compare_layers(device))
+        if on_gpu:
+            yield _attempt("CUDA graph", lambda: _replay_a_graph(device))
+    yield _attempt("Training", lambda: _train(device))
+
+
+def _seconds(call: Callable[[], object], device: torch.device) -> float:
+    """The median of some calls, after one that compiles, each until the device is done."""
+    times = []
+    for _ in range(1 + _REPEATS):
+        start = time.perf_counter()
+        call()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])
+
+
+def speeds(device: torch.device) -> Iterator[Speed]:
+    """At 2,000 matches and 1,000 iterations. kornia takes one pair a call."""
+    from kornia.geometry import RANSAC
+
+    batch = collate([make_case(seed, matches=_MATCHES) for seed in range(_DIFFERENT_PAIRS)])
+
+    def ours(backend: str, where: torch.device, epipolar: bool = False) -> Speed:
+        count = _PAIRS_ON_GPU if where.type == "cuda" else _PAIRS_ON_CPU
+        chosen = torch.arange(count) % _DIFFERENT_PAIRS
+        table, mask = (batch[key][chosen].to(where) for key in ("matches", "mask"))
+
+        def seconds(n: int) -> float:
+            return _seconds(
+                lambda: estimate(table[:n], mask[:n], epipolar=epipolar, backend=backend), where
+            )
+
+        name = f"{backend} on {where.type}" + ", epipolar" * epipolar
+        return Speed(name, 1000 * seconds(1), count / seconds(count))
+
+    if device.type == "cuda" and on_device("auto", device, epipolar=True) == "triton":
+        yield from (ours("triton", device), ours("triton", device, epipolar=True))
+    yield from (ours("torch", device), ours("numba", _CPU), ours("numba", _CPU, epipolar=True))
+    peer = RANSAC("homography", inl_th=Options.threshold, max_samples=Options.max_iterations)
+    points = batch["matches"][0, batch["mask"][0], columns.POINTS].to(device).split(2, -1)
+    seconds = _seconds(lambda: peer(*points), device)
+    yield Speed(f"kornia on {device.type}", 1000 * seconds, 1 / seconds)

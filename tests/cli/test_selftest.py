@@ -1,0 +1,35 @@
+import pytest
+import torch
+
+from hebtorch.cli.main import main
+from hebtorch.inspection import selftest
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_it_reports_every_check_and_the_speeds(device, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert main(["selftest", "--device", device]) == 0
+    report = capsys.readouterr().out
+    assert "FAILED" not in report
+    for part in (torch.__version__, "8 stages", "Triton", "steps of CNe", "numba on", "kornia on"):
+        assert part in report
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_wrong_kernel_fails_it_and_the_other_checks_still_run(capsys, monkeypatch):
+    def wrong(*given):
+        found = stages.fit(*given)
+        return found._replace(merit=2 * found.merit)
+
+    def absent(_):
+        raise selftest.InputError("no Triton")
+
+    stages = selftest.NUMBA_STAGES
+    monkeypatch.setattr(selftest, "NUMBA_STAGES", stages._replace(fit=wrong))
+    monkeypatch.setattr(selftest, "triton_stages", absent)
+    monkeypatch.setattr(selftest, "speeds", lambda _: [selftest.Speed("none", 1, 1)])
+    assert main(["selftest"]) == 2
+    printed = capsys.readouterr()
+    assert "fit agrees on 0% of the pairs" in printed.out
+    assert "steps of CNe" in printed.out
+    assert "Numba against torch failed" in printed.err
