@@ -31,7 +31,7 @@ def register(first, second):
     points1 = [keypoints1[match.queryIdx].pt for match in matches]
     points2 = [keypoints2[match.trainIdx].pt for match in matches]
     result = hebtorch.find_homography(points2, points1, threshold=3.0)
-    if not result.success:
+    if not result.reliable:
         sys.exit("Two neighbouring photos do not overlap. Give the photos in order.")
     print(f"{result.inliers.sum()} inliers of {len(matches)} matches")
     return result.H

@@ -36,7 +36,7 @@ else:
     sys.exit(__doc__)
 
 result = hebtorch.estimate(matches, epipolar=True)
-if not result.success:
+if not result.reliable:
     sys.exit("The photos share no plane.")
 pose = hebtorch.relative_pose(result, matches[:, :2], matches[:, 2:4], K1, K2)
 print("Found:", describe(pose.R, pose.t))

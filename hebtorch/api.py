@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from hebtorch.ransac import api as estimator
 from hebtorch.ransac.head import resolve_cuts
+from hebtorch.ransac.input_checks import check_table
 from hebtorch.ransac.point_sets import (
     Given,
     Values,
@@ -21,7 +22,7 @@ from hebtorch.ransac.point_sets import (
 )
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
-from hebtorch.support.errors import InputError
+from hebtorch.support.errors import InputError, suggestion
 
 Entry = TypeVar("Entry", bound=Callable[..., Result])
 
@@ -77,11 +78,14 @@ def estimate(
         raise InputError("A filter makes the scores. Give either scores or filter.")
     from hebtorch.filters import head_of
 
-    estimator._check_shape(matches)
+    check_table(matches)
     network = _network(filter, device_of(matches) or torch.device("cpu"))
     scores = _score(network, matches, mask, size1, size2)
     cuts = resolve_cuts(options, head_of(network), {})
     return estimator.estimate(matches, mask, scores, **(options | vars(cuts)))
+
+
+_OPTIONS = frozenset(inspect.signature(estimate).parameters) - {"matches"}
 
 
 @_with_options_of(estimate)
@@ -108,6 +112,11 @@ def find_homography(
     Raises:
         InputError: For malformed input or options.
     """
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise InputError(
+            f"find_homography has no option {unknown[0]}.{suggestion(unknown[0], _OPTIONS)} "
+            "For OpenCV's arguments, use hebtorch.compat.findHomography."
+        )
     matches = join_points(points1, points2)
     mask = None if mask is None else per_match(mask, "mask", matches)
     scores = None if scores is None else per_match(scores, "scores", matches)

@@ -73,7 +73,7 @@ def _report_homography(
         raise _nothing_fits("homography", matches, paths)
     H, inliers = result.H.cpu().numpy(), matches[result.inliers, columns.POINTS].cpu().numpy()
     _print_matrix(H)
-    if len(inliers) < 20:
+    if not result.reliable:
         warnings.warn(
             f"H is not reliable: its {len(inliers):,} inliers may be chance. "
             "Check the overlay before you use it.",

@@ -50,6 +50,10 @@ class Pose(Generic[ArrayT]):
     ambiguous: ArrayT
     sigma: ArrayT
 
+    def __bool__(self) -> bool:
+        """Whether one pair has a pose. A batch is true, whatever it holds."""
+        return self.sigma.ndim > 0 or not math.isnan(float(self.sigma))
+
 
 @full_precision
 def pose_from_homography(

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from hebtorch.ransac.backends import BACKENDS, run_backend
 from hebtorch.ransac.head import passing
+from hebtorch.ransac.input_checks import check_table, warn_of_graded_mask, warn_of_single_matches
 from hebtorch.ransac.options import Options
-from hebtorch.ransac.point_sets import Values, real_values
+from hebtorch.ransac.point_sets import Values, per_match, real_values
 from hebtorch.ransac.result import Result
 from hebtorch.ransac.stages import Pairs
 from hebtorch.support import columns
 from hebtorch.support.arrays import ArrayT, to_tensor
 from hebtorch.support.errors import InputError, choose
-from hebtorch.support.limits import MAX_MATCHES
 
 
 def estimate(
@@ -69,7 +69,7 @@ def estimate(
     """
     backend = choose(backend, BACKENDS, "backend")
     table = real_values(matches, "matches")
-    _check_shape(table)
+    check_table(table)
     if snn_threshold is not None and table.shape[-1] < columns.WITH_SNN:
         raise InputError(
             "snn_threshold needs the SNN ratio, the ninth column of matches. "
@@ -88,7 +88,12 @@ def estimate(
         seed=seed,
         epipolar=epipolar,
     )
-    mask, scores = _per_match(mask, "mask", table), _per_match(scores, "scores", table)
+    if mask is None:
+        warn_of_single_matches(table)
+    else:
+        mask = per_match(mask, "mask", table)
+        warn_of_graded_mask(mask)
+    scores = None if scores is None else per_match(scores, "scores", table)
     kept = _kept(table, mask, scores, options)
     pairs: Pairs[Any] = Pairs(table, mask, kept, scores)
     single = table.ndim == 2
@@ -108,30 +113,3 @@ def _kept(
     real = matches.new_ones(table.shape[:-1], dtype=torch.bool) if mask is None else to_tensor(mask)
     ranks = None if scores is None else to_tensor(scores).to(matches.device)
     return passing(cuts, matches, real.to(matches.device, torch.bool), ranks)
-
-
-def _check_shape(matches: Values) -> None:
-    widths = (columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN)
-    if matches.ndim not in (2, 3) or matches.shape[-1] not in widths:
-        raise InputError(
-            f"matches has shape {tuple(matches.shape)}, but must be (N, C) or (B, N, C), with C = "
-            "4 (x1, y1, x2, y2), 8 (and angle1, angle2, size1, size2) or 9 (and the SNN ratio). "
-            "From a ten-column HEB table, pass table[:, :9]."
-        )
-    if matches.shape[-2] > MAX_MATCHES:
-        raise InputError(
-            f"A pair has {matches.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
-            "Pass only the best ones."
-        )
-
-
-def _per_match(values: Values | None, name: str, matches: Values) -> Values | None:
-    if values is None:
-        return None
-    values = real_values(values, name)
-    if tuple(values.shape) != tuple(matches.shape[:-1]):
-        raise InputError(
-            f"{name} has shape {tuple(values.shape)}, but needs one entry per match: "
-            f"{tuple(matches.shape[:-1])}."
-        )
-    return values

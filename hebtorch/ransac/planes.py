@@ -1,27 +1,32 @@
 """Every plane of a pair: the estimator proposes them one by one, and a mixture settles them."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from hebtorch.ransac.api import estimate
+from hebtorch.ransac.api import BACKENDS, estimate
+from hebtorch.ransac.input_checks import warn_of_graded_mask
 from hebtorch.ransac.options import Options
+from hebtorch.ransac.planes_arrays import Array, falling_order, indices, namespace, sums_by_place
 from hebtorch.ransac.planes_mixture import LEAST_SHARE, settle_planes
 from hebtorch.ransac.point_sets import Given, Values, as_tensor, device_of, join_points, per_match
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
-from hebtorch.support.arrays import ArrayT
+from hebtorch.support.arrays import ArrayT, to_array
+from hebtorch.support.errors import choose
 from hebtorch.support.limits import MAX_COORDINATE
 
-# Tighter than the estimator's default, so that a proposal seldom spans two planes.
 PLANE_THRESHOLD = 2.0
+# Proposals are sought at this share of it, so that they seldom span two planes.
+_PROPOSAL_WIDTH = 0.75
 # Proposals grow when their labels are loosened, so they may start as fragments of half the size.
 _LEAST_INLIERS, _LEAST_INLIER_SHARE = 8, LEAST_SHARE / 2
-# Planes times matches that are settled at once; each takes about 200 bytes.
+# Planes times matches that are settled at once; each takes about 300 bytes.
 _MOST_ENTRIES = 2**20
 
 
@@ -39,6 +44,10 @@ class Planes(Generic[ArrayT]):
     H: ArrayT
     labels: ArrayT
     count: ArrayT
+
+    def __bool__(self) -> bool:
+        """Whether one pair has a plane. A batch is true, whatever it holds: ask its ``count``."""
+        return self.count.ndim > 0 or bool(self.count)
 
 
 def find_planes(
@@ -68,76 +77,103 @@ def find_planes(
     Raises:
         InputError: For malformed input or options.
     """
-    search = partial(
-        estimate, max_iterations=max_iterations, confidence=confidence, seed=seed, backend=backend
-    )
-    return planes_of_table(join_points(points1, points2), mask, scores, threshold, search)
+    search = partial(estimate, max_iterations=max_iterations, confidence=confidence, seed=seed)
+    matches = join_points(points1, points2)
+    if mask is not None:
+        mask = per_match(mask, "mask", matches)
+        warn_of_graded_mask(mask)
+    scores = None if scores is None else per_match(scores, "scores", matches)
+    return planes_of_table(matches, mask, scores, threshold, search, backend)
 
 
 def planes_of_table(
     matches: Values,
-    mask: Given | None,
-    scores: Given | None,
+    mask: Values | None,
+    scores: Values | None,
     threshold: float,
     search: Callable[..., Result],
+    backend: str = "auto",
 ) -> Planes:
-    """:func:`find_planes` for a table of ``estimate``'s; ``search`` is that, with its options."""
-    device, single = device_of(matches), matches.ndim == 2
-    table = as_tensor(matches, device, torch.float64)
-    real = table[..., columns.POINTS].abs().sum(-1) < MAX_COORDINATE
-    if mask is not None:
-        real = real & as_tensor(per_match(mask, "mask", matches), device, torch.bool)
-    ranks = None
-    if scores is not None:
-        ranks = as_tensor(per_match(scores, "scores", matches), device, torch.float64)
-    if single:
-        table, real, ranks = table[None], real[None], None if ranks is None else ranks[None]
+    """:func:`find_planes` for a checked table; ``search`` is ``estimate`` with its options."""
+    backend, device = choose(backend, BACKENDS, "backend"), device_of(matches)
+    on_arrays = backend == "numba" or (backend == "auto" and (not device or device.type == "cpu"))
+    single = matches.ndim == 2
 
-    H, labels = _propose(table, real, ranks, partial(search, threshold=threshold))
-    with torch.inference_mode():
-        for pairs, planes, length in _groups(labels, real):
-            rows = real[pairs].argsort(dim=-1, descending=True, stable=True)[:, :length]
-            places = pairs[:, None], rows
-            points = torch.where(real[places][..., None], table[places][..., columns.POINTS], 0.0)
-            H[pairs, :planes], labels[places] = settle_planes(
-                H[pairs, :planes], points, real[places], labels[places], threshold
-            )
-    parts = [part[0] if single else part for part in _largest_first(H, labels)]
-    return Planes(*(part if device else part.numpy()[()] for part in parts))
+    def batched(values: Values | None) -> Array:
+        if values is None:
+            return None
+        if on_arrays:
+            values = np.asarray(to_array(values), np.float64)
+        else:
+            values = as_tensor(values, device, torch.float64)
+        return values[None] if single else values
+
+    tight = Options(threshold=threshold).threshold * _PROPOSAL_WIDTH
+    search = partial(search, threshold=tight, backend=backend)
+    found = _find(batched(matches), batched(mask), batched(scores), threshold, search)
+    parts = (part[0] if single else part for part in found)
+    return Planes(
+        *(torch.as_tensor(x, device=device) if device else to_array(x)[()] for x in parts)
+    )
+
+
+def _find(
+    table: Array, mask: Array, scores: Array, threshold: float, search: Callable[..., Result]
+) -> tuple[Array, Array, Array]:
+    xp, points = namespace(table), table[..., columns.POINTS]
+    real = abs(points).sum(-1) < MAX_COORDINATE
+    real = real if mask is None else real & (mask != 0)
+    H, labels = _propose(table, real, scores, search)
+    for pairs, planes, length in _groups(labels, real):
+        places = pairs[:, None], falling_order(1 * real[pairs])[:, :length]
+        kept = real[places]
+        H[pairs, : 2 * planes], labels[places] = settle_planes(
+            H[pairs, :planes],
+            xp.where(kept[..., None], points[places], 0.0),
+            kept,
+            labels[places],
+            threshold,
+        )
+    return _largest_first(H, labels)
 
 
 def _propose(
-    table: Tensor, real: Tensor, scores: Tensor | None, search: Callable[..., Result]
-) -> tuple[Tensor, Tensor]:
-    """Search again and again among the matches left: H (B, K, 3, 3), and labels (B, N)."""
-    labels = torch.full_like(real, -1, dtype=torch.long)
-    found = table.new_zeros(len(table), 0, 3, 3)
-    pairs, left, taken = torch.arange(len(table), device=table.device), real, real.new_zeros(())
+    table: Array, real: Array, scores: Array, search: Callable[..., Result]
+) -> tuple[Array, Array]:
+    """Search again and again among the matches left: H (B, 2K, 3, 3), and labels (B, N)."""
+    xp, pairs, left, taken = namespace(table), indices(len(table), table), real, 0
+    labels = xp.full_like(real, -1, dtype=xp.int64)
+    rounds: list[tuple[Array, Array]] = []
     while True:
-        result = search(table, left, scores)
-        counts = result.inliers.sum(-1)
+        result: Result[Array] = search(table, left, scores)
+        H, inliers, counts = result.H, result.inliers, result.inliers.sum(-1)
         taken = taken + counts
-        going = (counts >= (_LEAST_INLIER_SHARE * taken).clamp_min(_LEAST_INLIERS)) & result.success
-        left = left & ~result.inliers
-        H, inliers = result.H, result.inliers
-        if not (going.all() and len(going)):
-            if not going.any():
-                return found, labels
+        going = (
+            result.reliable & (counts >= _LEAST_INLIERS) & (counts >= _LEAST_INLIER_SHARE * taken)
+        )
+        if not going.any():
+            break
+        if not going.all():
             pairs, table, left, taken, H, inliers = (
                 part[going] for part in (pairs, table, left, taken, H, inliers)
             )
             scores = None if scores is None else scores[going]
-        labels[pairs] = labels[pairs].masked_fill(inliers, found.shape[1])
-        # A pair that has finished gets a placeholder, which has no matches.
-        column = H.new_ones(len(found), 3, 3).index_copy(0, pairs, H)
-        found = torch.cat([found, column[:, None]], 1)
+        left = left & ~inliers
+        labels[pairs] = xp.where(inliers, len(rounds), labels[pairs])
+        rounds.append((pairs, H))
+    # Settling needs two places for each. Those not filled here have no matches.
+    found = xp.ones((len(real), 2 * len(rounds), 3, 3), dtype=table.dtype, device=table.device)
+    for number, (pairs, H) in enumerate(rounds):
+        found[pairs, number] = H
+    return found, labels
 
 
-def _groups(labels: Tensor, real: Tensor) -> Iterator[tuple[Tensor, int, int]]:
+def _groups(labels: Array, real: Array) -> Iterator[tuple[Array, int, int]]:
     """Pairs with proposals, grouped by length: their indices, most proposals and most matches."""
-    if not labels.numel():
+    if 0 in labels.shape:
         return
-    proposals, lengths = torch.stack([labels.amax(-1) + 1, real.sum(-1)]).tolist()
+    xp = namespace(labels)
+    proposals, lengths = (xp.amax(labels, -1) + 1).tolist(), real.sum(-1).tolist()
     waiting = sorted((p for p, count in enumerate(proposals) if count), key=lengths.__getitem__)
     while waiting:
         group = [waiting.pop()]
@@ -148,18 +184,21 @@ def _groups(labels: Tensor, real: Tensor) -> Iterator[tuple[Tensor, int, int]]:
                 break
             planes = most
             group.append(waiting.pop())
-        yield torch.tensor(group, device=labels.device), planes, length
+        yield xp.asarray(group, device=labels.device), planes, length
 
 
-def _largest_first(H: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _largest_first(H: Array, labels: Array) -> tuple[Array, Array, Array]:
     """H in the estimator's scale, labels and counts, without the planes that have no match."""
-    sizes = labels.new_zeros(len(H), H.shape[1] + 1)
-    sizes = sizes.scatter_add(1, labels + 1, torch.ones_like(labels))[:, 1:]
-    sizes, order = sizes.sort(dim=1, descending=True, stable=True)
-    labels = torch.nn.functional.pad(order.argsort(1), (1, 0), value=-1).gather(1, labels + 1)
-    H = H.take_along_dim(order[..., None, None], 1)
-    corner = H[..., 2:, 2:]
-    H = torch.where(
-        sizes[..., None, None] > 0, H / torch.where(corner != 0, corner, 1.0), torch.nan
+    xp, (count, planes) = namespace(H), H.shape[:2]
+    if not planes:
+        return H, labels, xp.zeros(count, dtype=xp.int64, device=H.device)
+    pairs, own = indices(count, H)[:, None], labels.clip(min=0)
+    sizes = sums_by_place(1 * (labels >= 0), pairs * planes + own, count * planes).reshape(
+        count, -1
     )
-    return H[:, : int((sizes > 0).any(0).sum())], labels, (sizes > 0).sum(1)
+    order = falling_order(sizes)
+    H, exists = H[pairs, order], sizes[pairs, order] > 0
+    corner = H[..., 2:, 2:]
+    H = xp.where(exists[..., None, None], H / xp.where(corner != 0, corner, 1.0), math.nan)
+    labels = xp.where(labels >= 0, xp.argsort(order)[pairs, own], -1)
+    return H[:, : int(exists.any(0).sum())], labels, exists.sum(1)

@@ -1,4 +1,4 @@
-"""From rough homographies to planes: a mixture model that relabels, refits, merges and drops them.
+"""From rough homographies to planes: a mixture model that splits, refits, merges and drops them.
 
 A match belongs to a plane by its transfer error, under heavy-tailed noise of the plane's own scale,
 and by how many of its neighbours in image 1 belong to it. Lengths are in inlier thresholds. The
@@ -10,10 +10,16 @@ import math
 from typing import NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
 
-from hebtorch.geometry.linear import normal_matrix_from, normalise_points
-from hebtorch.geometry.mapping import adjugate, homogeneous, unit_norm
+from hebtorch.geometry.linear import normal_matrix_from
+from hebtorch.ransac.planes_arrays import (
+    Array,
+    indices,
+    lower_median,
+    namespace,
+    solve,
+    sums_by_place,
+)
 
 # A plane's noise starts at the first of these scales, and stays between the others.
 _FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.5, 0.25, 1.5
@@ -23,7 +29,9 @@ LABEL_REACH = 7.5
 _CELLS, _CELL, _NEIGHBOURHOOD = 24, 1 / 6, 0.25
 # A plane without a match nearby still has this share of a neighbour.
 _STRAY_NEIGHBOUR = 0.02
-_STEPS_BEFORE_MERGING = 2
+_STEPS_BEFORE_MERGING = 3
+# A proposal with this many inliers starts as two halves, which merge again if it was one plane.
+_LEAST_TO_SPLIT = 30
 # A smaller plane is a fragment: in matches, and as a share of the matches on any plane.
 LEAST_MATCHES, LEAST_SHARE = 9.5, 0.02
 
@@ -41,143 +49,174 @@ _TINY = 1e-12
 class _Matches(NamedTuple):
     """What stays fixed of B pairs, in conditioned coordinates."""
 
-    sources: Tensor  # (B, 3, N), homogeneous
-    targets: Tensor  # (B, 1, 2, N)
-    moments: Tensor  # (B, N, 36), each match's part of the DLT's normal matrix
-    cells: Tensor  # (B, 1, N), on the grid
-    unit: Tensor  # (B, 1, 1), squared thresholds in a squared conditioned unit
-    background: Tensor  # (B, 1, N), the density of wrong matches; infinite for padding
+    sources: Array  # (B, 3, N), homogeneous
+    targets: Array  # (B, 1, 2, N)
+    moments: Array  # (B, 36, N), each match's part of the DLT's normal matrix
+    cells: Array  # (B, 1, N), on the grid
+    unit: Array  # (B, 1, 1), squared thresholds in a squared conditioned unit
+    background: Array  # (B, 1, N), the density of wrong matches; infinite for padding
 
 
 class _Mixture(NamedTuple):
     """K planes of each pair. One without members is absent."""
 
-    H: Tensor  # (B, K, 3, 3)
-    variance: Tensor  # (B, K, 1)
-    members: Tensor  # (B, K, N), the probability that a match is on a plane
+    H: Array  # (B, K, 3, 3)
+    variance: Array  # (B, K, 1)
+    members: Array  # (B, K, N), the probability that a match is on a plane
 
 
 class _Tables(NamedTuple):
-    blur: Tensor  # (cells, cells), along one axis of the grid
-    spread: Tensor  # (36, 81), from summed moments to the entries of a normal matrix
-    ridge: Tensor  # (9, 9), which keeps that matrix regular
-
-
-@functools.cache
-def _tables(device: torch.device) -> _Tables:
-    steps = torch.arange(_CELLS, dtype=torch.float64, device=device) * _CELL / _NEIGHBOURHOOD
-    identity = torch.eye(36, dtype=torch.float64, device=device)
-    spread = normal_matrix_from(identity.unflatten(-1, (4, 9))).flatten(-2)
-    return _Tables((-((steps[:, None] - steps) ** 2) / 2).exp(), spread, _TINY * identity[:9, :9])
+    blur: Array  # (cells, cells), along one axis of the grid
+    spread: Array  # (36, 81), from summed moments to the entries of a normal matrix
+    identity: Array  # (9, 9)
 
 
 Record = TypeVar("Record", _Matches, _Mixture)
 
 
+@functools.cache
+def _tables(device: torch.device | str) -> _Tables:
+    """Tensors for a tensor's device, and arrays for an array's, which is a string."""
+    if isinstance(device, str):
+        return _Tables(*(table.numpy() for table in _tables(torch.device(device))))
+    steps = torch.arange(_CELLS, dtype=torch.float64, device=device) * _CELL / _NEIGHBOURHOOD
+    identity = torch.eye(36, dtype=torch.float64, device=device)
+    spread = normal_matrix_from(identity.unflatten(-1, (4, 9))).flatten(-2)
+    return _Tables((-((steps[:, None] - steps) ** 2) / 2).exp(), spread, identity[:9, :9])
+
+
 def settle_planes(
-    H: Tensor, points: Tensor, real: Tensor, labels: Tensor, threshold: float
-) -> tuple[Tensor, Tensor]:
+    H: Array, points: Array, real: Array, labels: Array, threshold: float
+) -> tuple[Array, Array]:
     """Refine (B, K, 3, 3) proposals, whose inliers have the (B, N) ``labels``.
 
-    ``points`` (B, N, 4) are finite float64 pixels, and ``real`` is false for padding. Returns H in
-    the same places and new labels, −1 for no plane. An H whose label is gone means nothing.
+    ``points`` (B, N, 4) are finite float64 pixels, and ``real`` is false for padding. Returns
+    (B, 2K, 3, 3) and new labels, −1 for no plane. An H without a label means nothing.
     """
-    matches, into1, into2 = _condition(points, real, labels >= 0, threshold)
-    planes = torch.arange(H.shape[1], device=H.device)[:, None]
+    xp = namespace(H)
+    conditioned, frames = _condition(points, labels >= 0)
+    matches = _matches(conditioned, real, threshold / frames[:, 1, :1, :1])
+    back = solve(frames, xp.broadcast_to(_tables(H.device).identity[:3, :3], frames.shape))
+    H = back[:, 1:] @ H @ frames[:, :1]
     mixture = _Mixture(
-        unit_norm(into2[:, None] @ H @ adjugate(into1)[:, None]),
-        H.new_full((*H.shape[:2], 1), _FIRST_NOISE**2),
-        (labels[:, None] == planes).to(H.dtype),
+        H / xp.linalg.norm(H, axis=(-2, -1), keepdims=True),
+        xp.full_like(H[..., 0, :1], _FIRST_NOISE**2),
+        xp.asarray(labels[:, None] == indices(H.shape[1], H)[:, None], dtype=H.dtype),
     )
+    mixture = _split(mixture, matches)
     for _ in range(_STEPS_BEFORE_MERGING):
         mixture, _ = _refit(mixture, matches)
-    mixture = _simplify(mixture, matches)
-    members = mixture.members
-    labels = torch.where(members.sum(1) > 0.5, members.argmax(1), -1)
-    return adjugate(into2)[:, None] @ mixture.H @ into1[:, None], labels
+    H, _, members = _simplify(mixture, matches)
+    return frames[:, 1:] @ H @ back[:, :1], xp.where(members.sum(1) > 0.5, members.argmax(1), -1)
 
 
-def _condition(
-    points: Tensor, real: Tensor, planar: Tensor, threshold: float
-) -> tuple[_Matches, Tensor, Tensor]:
-    """The fixed part of the problem, and the maps from each image's pixels into its frame."""
-    (first, second), maps = normalise_points(torch.stack(points.split(2, -1)), planar, 1.0)
-    sources = homogeneous(first)
-    factors = torch.cat([sources[..., 2:], -second, second.square().sum(-1, keepdim=True)], -1)
-    products = (sources[..., :, None] * sources[..., None, :]).flatten(-2)
-    column, row = (first / _CELL + _CELLS / 2).clamp(0, _CELLS - 1).long().unbind(-1)
-    unit = (maps[1, :, :1, :1] * threshold) ** -2
+def _condition(points: Array, planar: Array) -> tuple[Array, Array]:
+    """Points as (B, 2, 2, N); those on planes have centroid 0 and mean radius 1 in each image.
 
-    # Wrong matches fall anywhere in image 2. Half of a square lies within 0.4 sides of its middle.
-    distances = torch.where(real, second.square().sum(-1), torch.nan)
-    area = (2 * math.pi * distances.nanmedian(-1).values[:, None, None] * unit).clamp_min(
-        (2 * LABEL_REACH) ** 2
+    Also the (B, 2, 3, 3) maps from there back to pixels.
+    """
+    xp, count = namespace(points), len(points)
+    images = xp.stack([points[..., column] for column in range(4)], 1).reshape(count, 2, 2, -1)
+    chosen = xp.asarray(planar, dtype=points.dtype)[:, None, :, None]
+    weights = chosen / chosen.sum(-2, keepdims=True)
+    centres = images @ weights
+    images = images - centres
+    radii = xp.sqrt((images * images).sum(2, keepdims=True)) @ weights
+    identity = _tables(points.device).identity[:3, :3]
+    frames = identity * radii
+    frames[..., :2, 2:], frames[..., 2, 2] = centres, 1
+    return images / radii, frames
+
+
+def _matches(images: Array, real: Array, threshold: Array) -> _Matches:
+    """From conditioned (B, 2, 2, N) points and the (B, 1, 1) threshold in their units."""
+    xp, (first, second) = namespace(images), images.swapaxes(0, 1)
+    ones, squared_radii = xp.ones_like(first[:, :1]), (second * second).sum(1, keepdims=True)
+    sources = xp.concatenate([first, ones], 1)
+    factors = xp.concatenate([ones, -second, squared_radii], 1)
+    moments = factors[:, :, None, None] * (sources[:, :, None] * sources[:, None])[:, None]
+    places = xp.asarray((first / _CELL + _CELLS / 2).clip(0, _CELLS - 1), dtype=xp.int64)
+    # Wrong matches fall anywhere in a disc of image 2, and half of them within half of its area.
+    area = 2 * math.pi * lower_median(squared_radii[:, 0], real)[:, None, None] / threshold**2
+    return _Matches(
+        sources,
+        second[:, None],
+        moments.reshape(len(images), 36, -1),
+        places[:, :1] + _CELLS * places[:, 1:],
+        threshold**-2,
+        xp.where(real[:, None], 1 / area.clip(min=(2 * LABEL_REACH) ** 2), math.inf),
     )
-    matches = _Matches(
-        sources.mT.contiguous(),
-        second.mT.contiguous()[:, None],
-        (factors[..., :, None] * products[..., None, :]).flatten(-2),
-        (row * _CELLS + column)[:, None],
-        unit,
-        torch.where(real[:, None], 1 / area, torch.inf),
-    )
-    return matches, maps[0], maps[1]
 
 
-def _neighbours(members: Tensor, matches: _Matches) -> Tensor:
+def _split(mixture: _Mixture, matches: _Matches) -> _Mixture:
+    """Twice the planes: each is cut across its longest axis, since it may slice through two."""
+    (H, variance, members), xp = mixture, namespace(mixture.H)
+    sizes, points = members.sum(-1, keepdims=True), matches.sources[:, :2]
+    centres = members @ points.mT / (sizes + _TINY)
+    x, y = (points[:, axis, None] - centres[..., axis, None] for axis in range(2))
+    across, along = ((members * part).sum(-1, keepdims=True) for part in (2 * x * y, x * x - y * y))
+    angle = xp.arctan2(across, along) / 2
+    far = (x * xp.cos(angle) + y * xp.sin(angle) > 0) & (sizes >= _LEAST_TO_SPLIT)
+    halves = (H, H), (variance, variance), (members * ~far, members * far)
+    return _Mixture(*(xp.concatenate(parts, 1) for parts in halves))
+
+
+def _neighbours(members: Array, matches: _Matches) -> Array:
     """(B, K, N): how many other members of each plane are near each match."""
-    cells = matches.cells.expand_as(members)
-    grid = members.new_zeros(*members.shape[:2], _CELLS**2).scatter_add_(-1, cells, members)
+    pairs, planes, _ = members.shape
+    places = matches.cells + _CELLS**2 * indices(pairs * planes, members).reshape(pairs, planes, 1)
+    grids = sums_by_place(members, places, pairs * planes * _CELLS**2).reshape(-1, _CELLS, _CELLS)
     blur = _tables(members.device).blur
-    blurred = blur @ (grid.view(-1, _CELLS) @ blur).view(-1, _CELLS, _CELLS)
-    return blurred.view_as(grid).gather(-1, cells).sub_(members)
+    return (blur @ grids @ blur).ravel()[places] - members
 
 
-def _refit(mixture: _Mixture, matches: _Matches) -> tuple[_Mixture, Tensor]:
+def _refit(mixture: _Mixture, matches: _Matches) -> tuple[_Mixture, Array]:
     """One step of expectation and maximisation; also each plane's (B, K, 9, 9) normal matrix.
 
     That matrix gives the weighted mean of the squared errors under a homography near the plane's,
     times the square of its depth at the plane's centre.
     """
-    mapped = (mixture.H.flatten(1, 2) @ matches.sources).unflatten(1, (-1, 3))
-    depths = mapped[:, :, 2]
-    errors = (mapped[:, :, :2] / depths[:, :, None] - matches.targets).square_().sum(2)
-    errors = (errors * matches.unit).nan_to_num_(1 / _TINY, 1 / _TINY)
+    (H, variance, members), xp = mixture, namespace(mixture.H)
+    mapped = H @ matches.sources[:, None]
+    offsets = mapped[:, :, :2] - mapped[:, :, 2:] * matches.targets
+    squared_depths = mapped[:, :, 2] ** 2 + _TINY
+    errors = (offsets * offsets).sum(2) * matches.unit / squared_depths
 
-    present = mixture.members.sum(-1, keepdim=True).sign()
-    near = _neighbours(mixture.members, matches) + _STRAY_NEIGHBOUR * present
-    prior = (near / (near.sum(1, keepdim=True) + 1)).square_()
+    present = xp.sign(members.sum(-1, keepdims=True))
+    near = _neighbours(members, matches) + _STRAY_NEIGHBOUR * present
     # Student's t with two degrees of freedom has the density trust² / (2π·variance).
-    trust = (errors / (2 * mixture.variance)).add_(1).reciprocal_()
-    joint = prior * trust.square() * (errors < LABEL_REACH**2) / (2 * math.pi * mixture.variance)
-    members = joint / (joint.sum(1, keepdim=True) + matches.background)
+    trust = 1 / (errors / (2 * variance) + 1)
+    joint = (trust * near / (near.sum(1, keepdims=True) + 1)) ** 2 / (2 * math.pi * variance)
+    joint *= errors < LABEL_REACH**2
+    members = joint / (joint.sum(1, keepdims=True) + matches.background)
 
     weights = members * trust
-    redundancy = (2 * members.sum(-1, keepdim=True) - _HOMOGRAPHY_PARAMETERS).clamp_min(1)
-    variance = 2 * (weights * errors).sum(-1, keepdim=True) / redundancy
-    weights = weights / depths.square().add_(_TINY)
-    weights = weights / weights.sum(-1, keepdim=True).add_(_TINY)
-    normal = (weights @ matches.moments @ _tables(weights.device).spread).unflatten(-1, (9, 9))
-    H = _least_error(normal, mixture.H)
-    return _Mixture(H, variance.clamp(_LEAST_NOISE**2, _MOST_NOISE**2), members), normal
+    redundancy = (2 * members.sum(-1, keepdims=True) - _HOMOGRAPHY_PARAMETERS).clip(min=1)
+    variance = 2 * (weights * errors).sum(-1, keepdims=True) / redundancy
+    weights /= squared_depths
+    moments = weights @ matches.moments.mT / (weights.sum(-1, keepdims=True) + _TINY)
+    normal = (moments @ _tables(H.device).spread).reshape(*H.shape[:2], 9, 9)
+    variance = variance.clip(_LEAST_NOISE**2, _MOST_NOISE**2)
+    return _Mixture(_least_error(normal, H), variance, members), normal
 
 
-def _least_error(normal: Tensor, H: Tensor) -> Tensor:
+def _least_error(normal: Array, H: Array) -> Array:
     """One step of inverse iteration from H towards the least eigenvector of ``normal``."""
-    regular = normal + _tables(H.device).ridge
-    better = torch.linalg.solve_ex(regular, H.flatten(-2)[..., None]).result
-    return (better / torch.linalg.vector_norm(better, dim=-2, keepdim=True)).reshape(H.shape)
+    # The last entry, the targets' moment, keeps the ridge above the rounding of the whole.
+    ridge = _TINY * (1 + normal[..., -1:, -1:]) * _tables(H.device).identity
+    better = solve(normal + ridge, H.reshape(*H.shape[:-2], 9, 1))
+    return (better / namespace(H).sqrt(better.mT @ better)).reshape(*normal.shape[:-2], 3, 3)
 
 
 def _simplify(mixture: _Mixture, matches: _Matches) -> _Mixture:
     """Merge planes, or else drop fragments, refitting in between, until each pair is at rest."""
-    settled = _Mixture(*map(torch.empty_like, mixture))
-    pairs = torch.arange(len(mixture.H), device=mixture.H.device)
+    settled = _Mixture(*map(namespace(mixture.H).empty_like, mixture))
+    pairs = indices(len(mixture.H), mixture.H)
     while True:
         mixture, normal = _refit(mixture, matches)
         mixture, merged = _merge(mixture, normal, matches)
-        sizes = mixture.members.sum(-1, keepdim=True)
-        least = (LEAST_SHARE * sizes.sum(1, keepdim=True)).clamp_min(LEAST_MATCHES)
+        sizes = mixture.members.sum(-1, keepdims=True)
+        least = (LEAST_SHARE * sizes.sum(1, keepdims=True)).clip(min=LEAST_MATCHES)
         dropped = (sizes > 0) & (sizes < least) & ~merged[:, None, None]
         mixture = mixture._replace(members=mixture.members * ~dropped)
         changed = merged | dropped.any(1)[:, 0]
@@ -190,46 +229,52 @@ def _simplify(mixture: _Mixture, matches: _Matches) -> _Mixture:
         pairs, mixture, matches = pairs[changed], _only(mixture, changed), _only(matches, changed)
 
 
-def _only(record: Record, pairs: Tensor) -> Record:
+def _only(record: Record, pairs: Array) -> Record:
     return type(record)(*(part[pairs] for part in record))
 
 
-def _merge(mixture: _Mixture, normal: Tensor, matches: _Matches) -> tuple[_Mixture, Tensor]:
+def _merge(mixture: _Mixture, normal: Array, matches: _Matches) -> tuple[_Mixture, Array]:
     """Join the planes that are each other's best partners; and (B) whether any were joined."""
-    H, variance, members = mixture
-    if H.shape[1] == 1:
-        return mixture, H.new_zeros(len(H), dtype=torch.bool)
-    planes = torch.arange(H.shape[1], device=H.device)
-    sizes = members.sum(-1, keepdim=True)
+    (H, variance, members), xp = mixture, namespace(normal)
+    pairs, planes = indices(len(H), H)[:, None], indices(H.shape[1], H)
+    if len(planes) == 1:
+        return mixture, pairs[:, 0] < 0
+    sizes = members.sum(-1, keepdims=True)
     weighted = sizes[..., None] * normal
-    # Entry (i, j) fits planes i and j together, and is judged on the matches of i.
-    joined = _least_error(
-        weighted[:, :, None] + weighted[:, None], H[:, :, None].expand(-1, -1, len(planes), 3, 3)
-    )
-    # The normal matrix begins with the second moments of the plane's points, which give the depth.
-    entries, last_rows = joined.flatten(-2), joined[..., 2, :]
-    errors = ((entries @ normal) * entries).sum(-1) * matches.unit
-    errors = errors / ((last_rows @ normal[..., :3, :3]) * last_rows).sum(-1)
-    logs = (errors + 2 * variance + _UNEVENNESS**2).log()
-    losses = sizes * (logs - logs.diagonal(dim1=1, dim2=2)[..., None])
+    # Entry (i, j) fits planes i and j together.
+    together = weighted[:, :, None] + weighted[:, None]
+    joined = _least_error(together, xp.broadcast_to(H[:, :, None], (*together.shape[:3], 3, 3)))
+    smaller = xp.minimum(sizes, sizes.mT)
+    losses = sizes * _loss_per_match(joined, normal, variance, matches.unit)
+    excess = losses + losses.mT - _allowance(members, smaller, matches)
+    possible = (smaller > 0) & (planes[:, None] != planes) & xp.isfinite(excess)
+    excess = xp.where(possible, excess / (smaller + _TINY), 1.0)
 
-    shared = _neighbours(members, matches) @ members.mT
-    own = shared.diagonal(dim1=1, dim2=2)[..., None]
-    smaller = torch.minimum(sizes, sizes.mT)
-    relief = _RELIEF_ALLOWANCE * shared * shared.mT / (own * own.mT + _TINY)
-    allowed = _PARAMETER_GAIN + torch.minimum(relief, _MOST_RELIEF * smaller)
-    excess = (losses + losses.mT - allowed) / smaller - _MATCH_ALLOWANCE
-    excess = torch.where((smaller > 0) & (planes[:, None] != planes), excess, 1.0).nan_to_num(1.0)
-
-    least, partners = excess.min(-1)
-    joining = (least < 0) & (partners.gather(1, partners) == planes)
+    partners = excess.argmin(-1)
+    joining = (xp.amin(excess, -1) < 0) & (partners[pairs, partners] == planes)
     stays = (joining & (planes < partners))[..., None]
-    partners = partners[..., None]
-    together = joined.take_along_dim(partners[..., None, None], 2)[:, :, 0]
-    gained = members.take_along_dim(partners, 1) * stays
     merged = _Mixture(
-        torch.where(stays[..., None], together, H),
-        torch.maximum(variance, variance.take_along_dim(partners, 1) * stays),
-        members * (stays | ~joining[..., None]) + gained,
+        xp.where(stays[..., None], joined[pairs, planes, partners], H),
+        xp.maximum(variance, variance[pairs, partners] * stays),
+        members * (stays | ~joining[..., None]) + members[pairs, partners] * stays,
     )
     return merged, joining.any(-1)
+
+
+def _loss_per_match(joined: Array, normal: Array, variance: Array, unit: Array) -> Array:
+    """(B, K, K): the log likelihood that a match of plane i loses under homography (i, j)."""
+    entries, last_rows = joined.reshape(*joined.shape[:3], 9), joined[..., 2, :]
+    # The normal matrix begins with the second moments of the plane's points, which give the depth.
+    squared_depths = ((last_rows @ normal[..., :3, :3]) * last_rows).sum(-1) + _TINY
+    errors = ((entries @ normal) * entries).sum(-1) * unit / squared_depths
+    logs = namespace(joined).log(errors + 2 * variance + _UNEVENNESS**2)
+    return logs - logs.diagonal(0, 1, 2)[..., None]
+
+
+def _allowance(members: Array, smaller: Array, matches: _Matches) -> Array:
+    """(B, K, K): how much two planes may lose together; ``smaller`` is the lesser one's size."""
+    shared = _neighbours(members, matches) @ members.mT
+    own = shared.diagonal(0, 1, 2)[..., None]
+    relief = _RELIEF_ALLOWANCE * shared * shared.mT / (own * own.mT + _TINY)
+    bounded = namespace(members).minimum(relief, _MOST_RELIEF * smaller)
+    return _PARAMETER_GAIN + _MATCH_ALLOWANCE * smaller + bounded

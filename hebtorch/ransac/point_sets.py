@@ -73,9 +73,12 @@ def _point_set(points: Given, name: str) -> Values:
     if values.ndim not in (2, 3) or values.shape[-1] != 2:
         hint = " Transpose it." if values.ndim == 2 and len(values) == 2 else ""
         raise InputError(f"{name} has shape {tuple(values.shape)}, but must be {_SHAPES}.{hint}")
-    if values.shape[-2] > MAX_MATCHES:
-        raise InputError(
-            f"A pair has {values.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
-            "Pass only the best ones."
-        )
+    check_count(values.shape[-2])
     return values
+
+
+def check_count(matches: int) -> None:
+    if matches > MAX_MATCHES:
+        raise InputError(
+            f"A pair has {matches:,} matches; the limit is {MAX_MATCHES:,}. Pass only the best."
+        )

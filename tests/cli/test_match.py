@@ -43,7 +43,7 @@ def test_the_overlay_is_grey_only_under_the_true_homography(estimate, aligned):
 
 
 def test_unrelated_photos_get_a_warning(capsys):
-    main(["match", "a.png", "other.png", "--max_keypoints", "500"])
+    main(["match", "a.png", "other.png", "--inlier_threshold", "1"])
     assert "may be chance" in capsys.readouterr().err
 
 

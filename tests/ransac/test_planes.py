@@ -7,6 +7,7 @@ from hebtorch import InputError
 from hebtorch.data.adelaide import read_adelaide
 from hebtorch.metrics.misclassification import misclassification
 
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SHIFTS = [(0, 0), (40, 5), (-30, 25), (10, -45)]
 
 
@@ -45,6 +46,7 @@ def test_noise_has_no_plane(count):
         planes = hebtorch.find_planes(first, second, seed=seed)
         assert (planes.count, planes.H.shape) == (0, (0, 3, 3))
         assert planes.labels.tolist() == [-1] * count
+        assert not planes
 
 
 @pytest.mark.parametrize("noise", [0, 0.5, 1.5, 3])
@@ -65,7 +67,7 @@ def test_a_fragment_is_no_plane(plane):
     assert (planes.labels[truth == 1] == -1).all()
 
 
-def test_a_batch_equals_its_pairs_whatever_the_padding_holds(plane):
+def test_a_batch_equals_its_pairs_whatever_the_padding_holds(plane, backend):
     pairs = [
         walls(plane, sizes, outliers, seed=seed)[:2]
         for seed, (sizes, outliers) in enumerate(
@@ -79,12 +81,12 @@ def test_a_batch_equals_its_pairs_whatever_the_padding_holds(plane):
     for number, pair in enumerate(pairs):
         points[:, number, : len(pair[0])] = torch.tensor(np.stack(pair))
         mask[number, : len(pair[0])] = True
-    batch = hebtorch.find_planes(*points, mask=mask)
+    options = {"backend": backend, "max_iterations": 200}
+    batch = hebtorch.find_planes(*points, mask=mask, **options)
     assert batch.count.tolist() == [2, 0, 4, 1, 1]
     assert (batch.labels[~mask] == -1).all()
-    assert not batch.H.is_inference()
     for number, pair in enumerate(pairs):
-        alone = hebtorch.find_planes(*pair)
+        alone = hebtorch.find_planes(*pair, **options)
         np.testing.assert_array_equal(batch.labels[number, mask[number]], alone.labels)
         np.testing.assert_allclose(batch.H[number, : alone.count], alone.H, rtol=1e-6)
         assert batch.H[number, alone.count :].isnan().all()

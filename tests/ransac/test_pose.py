@@ -150,6 +150,8 @@ def test_opencvs_shapes_bad_rows_and_the_scale_of_h_change_nothing():
 def test_no_matches_give_no_pose():
     pose = hebtorch.relative_pose(Result(np.full((3, 3), np.nan), [], False), [], [], K1, K2)
     assert np.isnan(pose.R).all()
+    assert not pose
+    assert Scene(0).pose()
 
 
 @pytest.mark.parametrize(

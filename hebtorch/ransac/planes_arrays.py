@@ -1,0 +1,51 @@
+"""The few operations that NumPy and torch spell differently.
+
+Finding planes takes hundreds of small steps. On a CPU each costs torch several times what it costs
+NumPy, so that code is written once for both, and calls the module of its arguments ``xp``.
+"""
+
+import math
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A tensor or an array, and the same kind all through a call: no type can say that.
+Array = Any
+
+
+def namespace(values: Array) -> ModuleType:
+    return torch if isinstance(values, Tensor) else np
+
+
+def indices(count: int, like: Array) -> Array:
+    return namespace(like).arange(count, device=like.device)
+
+
+def falling_order(values: Array) -> Array:
+    """Along the last axis of numbers; ties keep their order."""
+    return namespace(values).argsort(-values, stable=True)
+
+
+def sums_by_place(weights: Array, places: Array, count: int) -> Array:
+    """(count): the sum of the weights at each place, both of one shape."""
+    if isinstance(weights, Tensor):
+        return weights.new_zeros(count).index_put_((places,), weights, accumulate=True)
+    return np.bincount(places.ravel(), weights.ravel(), count)
+
+
+def solve(matrices: Array, columns: Array) -> Array:
+    """Of regular matrices, without making the host wait for a device."""
+    if isinstance(matrices, Tensor):
+        return torch.linalg.solve_ex(matrices, columns).result
+    return np.linalg.solve(matrices, columns)
+
+
+def lower_median(values: Array, real: Array) -> Array:
+    """(B), of the real ones of (B, N) values."""
+    xp = namespace(values)
+    ranked = xp.where(real, values, math.inf)
+    ranked = ranked.sort().values if isinstance(ranked, Tensor) else np.sort(ranked)
+    return ranked[indices(len(values), values), (real.sum(-1) - 1) // 2]
