@@ -27,8 +27,8 @@ _FIRST_NOISE, _LEAST_NOISE, _MOST_NOISE = 0.5, 0.25, 1.5
 LABEL_REACH = 7.5
 # Neighbours are counted on a grid over image 1, in units of the planes' mean radius there.
 _CELLS, _CELL, _NEIGHBOURHOOD = 24, 1 / 6, 0.25
-# A plane without a match nearby still has this share of a neighbour.
-_STRAY_NEIGHBOUR = 0.02
+# Every match has these shares of a neighbour more: on each plane, and on none.
+_STRAY_NEIGHBOUR, _PLANELESS_NEIGHBOUR = 0.02, 0.3
 _STEPS_BEFORE_MERGING = 3
 # A proposal with this many inliers starts as two halves, which merge again if it was one plane.
 _LEAST_TO_SPLIT = 30
@@ -184,9 +184,10 @@ def _refit(mixture: _Mixture, matches: _Matches) -> tuple[_Mixture, Array]:
 
     present = xp.sign(members.sum(-1, keepdims=True))
     near = _neighbours(members, matches) + _STRAY_NEIGHBOUR * present
+    company = near.sum(1, keepdims=True) + _PLANELESS_NEIGHBOUR
     # Student's t with two degrees of freedom has the density trust² / (2π·variance).
     trust = 1 / (errors / (2 * variance) + 1)
-    joint = (trust * near / (near.sum(1, keepdims=True) + 1)) ** 2 / (2 * math.pi * variance)
+    joint = (trust * near / company) ** 2 / (2 * math.pi * variance)
     joint *= errors < LABEL_REACH**2
     members = joint / (joint.sum(1, keepdims=True) + matches.background)
 
