@@ -1,6 +1,6 @@
 """Accuracy and time of the Numba back end against PoseLib and OpenCV's RHO, on an idle machine.
 
-The absolute mAA targets are those for Facades test.
+The absolute mAA targets are those for Facades test, or with --hard for Facades-hard test.
 """
 
 import numpy as np
@@ -12,26 +12,35 @@ import hebtorch
 
 FEW, DEFAULT, EPIPOLAR = "hebtorch, 100 iterations", "hebtorch", "hebtorch, epipolar"
 POSELIB, RHO = "PoseLib progressive, 10,000", "OpenCV RHO, 100"
+POINTS = "hebtorch, points alone"
+LEAST = {
+    FEW: (0.682, 0.481),
+    DEFAULT: (0.75, 0.542),
+    EPIPOLAR: (0.815, 0.538),
+    POINTS: (0.719, 0.511),
+}
+LEAST_ON_HARD = {DEFAULT: (0.67, 0.457), EPIPOLAR: (0.75, 0.466)}
 
 
-def check_front(batches, targets):
+def check_front(batches, hard, targets):
     alike = {"snn_threshold": 0.82, "confidence": 0.999}
     contenders = {
         FEW: ours(max_iterations=100),
         DEFAULT: ours(),
         EPIPOLAR: ours(epipolar=True),
-        "hebtorch, points alone": ours(columns=4),
+        POINTS: ours(columns=4),
         RHO: peer("opencv_rho", threshold=12, max_iterations=100, **alike),
         POSELIB: peer("poselib_prosac", threshold=6, max_iterations=10_000, **alike),
     }
     found = compare(contenders, batches)
-    for name, pose, reprojection, yardstick, share in (
-        (FEW, 0.63, 0.45, RHO, 1),
-        (DEFAULT, 0.70, 0.50, POSELIB, 0.2),
-        (EPIPOLAR, 0.80, 0.50, POSELIB, 1),
-    ):
+    for name, (pose, reprojection) in (LEAST_ON_HARD if hard else LEAST).items():
         targets.at_least(f"{name}: pose mAA", found[name].pose, pose)
         targets.at_least(f"{name}: reprojection mAA", found[name].reprojection, reprojection)
+    for name, yardstick, share in (
+        (FEW, RHO, 1),
+        (DEFAULT, POSELIB, 0.15),
+        (EPIPOLAR, POSELIB, 0.35),
+    ):
         targets.at_most(
             f"{name}: time over {yardstick}", found[name].ms / found[yardstick].ms, share
         )
@@ -65,9 +74,13 @@ def check_threads_and_latency(batches, targets, repeats=12):
 
 
 def main(targets):
-    batches = load_batches(dataset_parser(__doc__, "test").parse_args())
-    check_front(batches, targets)
-    check_threads_and_latency(batches, targets)
+    parser = dataset_parser(__doc__, "test")
+    parser.add_argument("--hard", action="store_true")
+    args = parser.parse_args()
+    batches = load_batches(args)
+    check_front(batches, args.hard, targets)
+    if not args.hard:
+        check_threads_and_latency(batches, targets)
 
 
 if __name__ == "__main__":

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from hebtorch.geometry.linear import normal_matrix_from
-from hebtorch.geometry.mapping import homogeneous
 from hebtorch.geometry.precision import full_precision
+from hebtorch.ransac import linear_fits as fits
 from hebtorch.ransac.backends import on_device, triton_stages
 from hebtorch.ransac.stages import ABSENT, KEPT, Pairs
 from hebtorch.ransac.torch_backend import winners
@@ -32,7 +31,7 @@ _NEVER = -1e30
 _LEAST_LOG_PROBABILITY = -1e3
 # In a refit, each match of the winning sample gets this share of all the weight on top.
 _SAMPLE_WEIGHT = 1e-7
-_LEAST_DEPTH, _TINY = 1e-6, 1e-30
+_TINY = 1e-30
 _PAIRS_AT_ONCE = 256
 
 
@@ -151,7 +150,7 @@ class DifferentiableRansac(nn.Module):
         status, crowd = sort_out(Pairs(pixels.detach(), mask, None, None), self.threshold)
         mask, usable = status != ABSENT, status == KEPT
         pixels = torch.where(mask[..., None], pixels, 0)
-        points, into, back = _normalise(pixels, usable)
+        points, into, back = fits.normalise(pixels, usable)
         threshold = self.threshold / back[:, 0, 0].to(pixels.dtype)
         drawable = usable & (scores.detach().abs() < math.inf)
         log_probs = torch.where(drawable, scores, _NEVER).log_softmax(-1)
@@ -161,15 +160,17 @@ class DifferentiableRansac(nn.Module):
         best, success = self._search(
             points.detach(), usable / crowd.clamp(min=1), threshold, samples
         )
-        H = _through(take(points.mT, best), success)
-        rough, terms = points.to(pixels.dtype), _moment_terms(points)
+        H = fits.through(take(points.mT, best), success)
+        rough, terms = points.to(pixels.dtype), fits.moment_terms(points)
         for _ in range(self.refits):
-            weights = (1 - _squared_errors(H, rough, threshold)).relu().square() * probs[:, None]
+            weights = (1 - fits.squared_errors(H, rough, threshold)).relu().square() * probs[
+                :, None
+            ]
             weights = weights.double().scatter_add_(-1, best, _anchoring(weights, best))
-            H = _fit(weights @ terms, success)
+            H = fits.least_squares(weights @ terms, success)
         with torch.no_grad():
             inliers = (
-                (_squared_errors(H, rough, threshold) <= 1) & mask[:, None] & success[..., None]
+                (fits.squared_errors(H, rough, threshold) <= 1) & mask[:, None] & success[..., None]
             )
         H = back[:, None] @ H @ into[:, None]
         H = (H * H.square().sum((-2, -1), keepdim=True).rsqrt()).to(pixels.dtype)
@@ -200,86 +201,9 @@ class DifferentiableRansac(nn.Module):
         return log_probs.new_zeros(best.shape[:2])
 
 
-def _normalise(pixels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(B, N, 4) in float64, the (B, 3, 3) map into image 1's frame, and that back from image 2's.
-
-    The frames carry no gradient, since no fit depends on them.
-    """
-    with torch.no_grad():
-        shares = torch.nn.functional.normalize(mask.double(), 1.0)[:, None]
-        centre = shares @ pixels.double()
-        spread = (shares @ (pixels - centre).abs_()).view(-1, 2, 2).sum(-1).add_(_LEAST_DEPTH)
-        into, back = torch.eye(3, dtype=centre.dtype, device=centre.device).repeat(
-            2, len(mask), 1, 1
-        )
-        into[:, :2, 2], into[:, 2, 2] = -centre[:, 0, :2], spread[:, 0]
-        back[:, :2] *= spread[:, 1:, None]
-        back[:, :2, 2] = centre[:, 0, 2:]
-    return (
-        ((pixels - centre).unflatten(-1, (2, 2)) / spread[:, None, :, None]).flatten(-2),
-        into,
-        back,
-    )
-
-
-def _moment_terms(points: Tensor) -> Tensor:
-    """(B, N, 36), whose weighted sums give the DLT's normal matrix."""
-    p, targets = homogeneous(points[..., :2]), points[..., 2:]
-    factors = torch.cat([p[..., 2:], -targets, targets.square().sum(-1, keepdim=True)], -1)
-    return (
-        factors[..., None] * (p[..., :, None] * p[..., None, :]).flatten(-2)[..., None, :]
-    ).flatten(-2)
-
-
 def _anchoring(weights: Tensor, best: Tensor) -> Tensor:
     """(B, R, 4) further weights for the winning samples, which keep a refit determined."""
     return (weights.sum(-1, keepdim=True).double() * _SAMPLE_WEIGHT + _TINY).expand_as(best)
-
-
-def _solve(matrix: Tensor, right: Tensor, success: Tensor) -> Tensor:
-    """(B, R, 3, 3) from nine equations; without success, a constant."""
-    solved, eye = success[..., None, None], torch.eye(9, dtype=matrix.dtype, device=matrix.device)
-    placeholder = eye[::4].sum(0)[:, None]
-    H = torch.linalg.solve_ex(matrix.where(solved, eye), right.where(solved, placeholder)).result
-    return H.view(*success.shape, 3, 3)
-
-
-def _through(samples: Tensor, success: Tensor) -> Tensor:
-    """(B, R, 3, 3) through (B, R, 4, 4) matches, of depth one at their centroid."""
-    p, eye = homogeneous(samples[..., :2]), torch.eye(9, dtype=samples.dtype, device=samples.device)
-    sides = torch.cat([eye[:2, :2].expand(*p.shape[:3], 2, 2), -samples[..., 2:, None]], -1)
-    rows = (sides[..., None] * p[..., None, None, :]).view(*success.shape, 8, 9)
-    centroid = nn.functional.pad(p.mean(-2, keepdim=True), (6, 0))
-    return _solve(torch.cat([rows, centroid], -2), eye[:, 8:], success)
-
-
-def _fit(moments: Tensor, success: Tensor) -> Tensor:
-    """(B, R, 3, 3) of least algebraic error among those of depth one at the weighted centroid.
-
-    That is a linear system, where unit norm would need an eigenvector, for which the host waits.
-    It also makes the fit the same in every frame.
-    """
-    # Neither the weights' sum nor the centroid's scale changes the fit, only its scale.
-    moments = moments / moments.detach()[..., 8:9]
-    matrix = normal_matrix_from(moments.unflatten(-1, (4, 9)))
-    centroid = nn.functional.pad(moments[..., 6:9], (6, 0))[..., None]
-    return _solve(torch.addcmul(matrix, centroid, centroid.mT), centroid, success)
-
-
-def _squared_errors(H: Tensor, points: Tensor, threshold: Tensor) -> Tensor:
-    """(B, R, N) transfer errors in squared thresholds; large, but finite, on the horizon."""
-    x, y, u, v = points.mT[:, :, None].unbind(1)
-    rows = H.to(points.dtype)[..., None]
-    # Not a matrix product, which might round as TF32.
-    mapped = torch.addcmul(
-        torch.addcmul(rows[..., 2, :], rows[..., 0, :], x[:, None]), rows[..., 1, :], y[:, None]
-    )
-    across, down, depth = mapped.unbind(2)
-    misses = (
-        torch.addcmul(across, u, depth, value=-1).square()
-        + torch.addcmul(down, v, depth, value=-1).square()
-    )
-    return misses / (depth * threshold[:, None, None]).square().clamp(min=_LEAST_DEPTH**3)
 
 
 def _draw(probs: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:

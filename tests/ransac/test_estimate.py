@@ -234,6 +234,14 @@ def test_a_pair_does_not_feel_its_batch(batch, run):
     assert not together.inliers[~mask].any()
 
 
+def test_in_numba_not_even_the_last_digit_does(batch):
+    together = estimate(batch["matches"], batch["mask"], epipolar=True)
+    for pair, real in enumerate(batch["mask"]):
+        alone = estimate(batch["matches"][pair, real], epipolar=True)
+        assert torch.equal(alone.H, together.H[pair])
+        assert alone.significance == together.significance[pair]
+
+
 def test_threads_change_nothing(batch):
     one = estimate(batch["matches"], batch["mask"], epipolar=True)
     torch.set_num_threads(2)

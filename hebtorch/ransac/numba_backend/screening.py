@@ -113,6 +113,9 @@ def _screen(
                 if distances[i] > limit and status[i] != ABSENT:
                     status[i], shares[i] = ASIDE, 0.0
 
+        # Sums round by their length, which therefore leaves out the padding.
+        while length and shares[length - 1] == 0:
+            length -= 1
         total = 1e-300
         for i in range(length):
             total += shares[i]

@@ -73,31 +73,33 @@ def _choose_distinct(
 ) -> None:  # fmt: skip
     """A lane is a pair: the best of its models whose inliers differ, and the samples they get."""
     pair, live = lanes_of(total, LANES)
+    # Models lie last, and are loaded as whole tiles, or Triton 3.3 gives each thread all of them.
     pair, live, model = (
         pair[:, :, None],
         live[:, :, None],
-        tl.arange(0, _MOST_MODELS)[None, :, None],
+        tl.arange(0, _MOST_MODELS)[None, None, :],
     )
     points = first_of(point_set(sets, counts, length, pair), fixed.SEARCH_SIZE)
     limit = threshold_of(frames, pair) * threshold_of(frames, pair)
-    H = load(models + (pair * listed + tl.minimum(model, listed - 1)) * 9, 9)
+    each = pair * listed + tl.minimum(model, listed - 1)
+    H = load(models + tl.broadcast_to(each, (LANES, MATCHES, _MOST_MODELS)) * 9, 9)
     left = tl.load(scores + pair * listed + model, model < listed, 0.0)
     found = tl.zeros_like(points[2])
     for place in range(most):
-        best = tl.max(left, 1, keep_dims=True)
-        winner = tl.min(tl.where(left == best, model, listed - 1), 1, keep_dims=True)
+        best = tl.max(left, 2, keep_dims=True)
+        winner = tl.min(tl.where(left == best, model, listed - 1), 2, keep_dims=True)
         its_H = load(models + (pair * listed + winner) * 9, 9)
-        both = tl.zeros((LANES, _MOST_MODELS, MATCHES), tl.int32)
+        both = tl.zeros((LANES, MATCHES, _MOST_MODELS), tl.int32)
         either = tl.zeros_like(both)
         for start in range(0, tl.max(tl.where(best > 0, points[2], 0)), MATCHES):
-            column = start + tl.arange(0, MATCHES)[None, None, :]
+            column = start + tl.arange(0, MATCHES)[None, :, None]
             match, real = load_match(points, column), column < points[2]
             members = (squared_error(H, match) < limit) & real
             its_members = (squared_error(its_H, match) < limit) & real
             both += (members & its_members).to(tl.int32)
             either += (members | its_members).to(tl.int32)
         same = (
-            tl.sum(both, 2, keep_dims=True) > tl.sum(either, 2, keep_dims=True) * fixed.MOST_OVERLAP
+            tl.sum(both, 1, keep_dims=True) > tl.sum(either, 1, keep_dims=True) * fixed.MOST_OVERLAP
         )
         left = tl.where(same | (model == winner), 0.0, left)
         for index in tl.static_range(9):

@@ -1,0 +1,73 @@
+"""The kernel cache and interrupts, which need processes of their own."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import hebtorch
+
+# The smallest entry, so that compiling takes little.
+FIRST_STAGE = """
+import numpy as np
+from hebtorch.ransac.numba_backend.screening import screen
+from hebtorch.ransac.stages import Pairs
+print(screen(Pairs(np.arange(40.0).reshape(1, 10, 4), None, None, None), 1.0).frame[0, 0])
+"""
+ENDLESS = """
+import numpy as np, torch, hebtorch
+torch.set_num_threads({threads})
+tables = np.random.default_rng(0).uniform(0, 1000, (400, 500, 4))
+hebtorch.estimate(tables[:2])
+print("ready", flush=True)
+hebtorch.estimate(tables, max_iterations=10**7)
+"""
+
+
+def first_stage(cache, folder=Path(hebtorch.__file__).parents[1]):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(folder)}
+    command = [sys.executable, "-c", FIRST_STAGE]
+    ran = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+    assert ran.stdout.strip() == "18.0", ran.stderr
+    return ran.stderr
+
+
+def test_the_cache_serves_a_second_install_and_heals(tmp_path):
+    cache, copy = tmp_path / "cache", tmp_path / "copy"
+    assert "Compiling" in first_stage(cache)
+    ignored = shutil.ignore_patterns("*.safetensors", "__pycache__")
+    shutil.copytree(
+        Path(hebtorch.__file__).parent, copy / "hebtorch", ignore=ignored, copy_function=shutil.copy
+    )
+    assert "Compiling" not in first_stage(cache, copy)
+    for path in cache.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:50])
+    assert "Compiling" in first_stage(cache)
+    assert "Compiling" not in first_stage(cache)
+
+
+def test_it_runs_without_a_cache_that_it_can_write(tmp_path):
+    (tmp_path / "file").touch()
+    assert "Set HEBTORCH_CACHE" in first_stage(tmp_path / "file" / "cache")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_an_interrupt_ends_a_search_that_would_take_many_minutes(threads):
+    command = [sys.executable, "-c", ENDLESS.format(threads=threads)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A test run in the background ignores the signal, and would pass that on.
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
+    ) as process:
+        try:
+            assert process.stdout.readline() == "ready\n"
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=20)[1]
+        finally:
+            process.kill()
