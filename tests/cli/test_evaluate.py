@@ -59,8 +59,7 @@ def test_the_default_run_equals_the_library_call(evaluate, small_root, tmp_path,
     assert summary["oracle"]["reprojection_maa"] > 0.9
     with h5py.File(tmp_path / "out" / "homographies.h5") as file:
         stored = np.array([file[scene][name][()] for scene, name in data.ids])
-    # The length of the padding changes the order of sums, and so their last bits.
-    np.testing.assert_allclose(stored, result.H, rtol=1e-9, atol=1e-12)
+    np.testing.assert_array_equal(stored, result.H)
     assert {row["scene"] for row in pairs(tmp_path / "out")} == {"Arch", "'=<b>Dome$"}
     printed = capsys.readouterr().out
     assert all(text in printed for text in ("oracle", "=<b>Dome$", f"{summary['pose_maa']:.4f}"))
@@ -198,14 +197,11 @@ def test_the_unaided_pose_is_that_of_relative_pose(evaluate, small_root, tmp_pat
     assert "Unaided" in capsys.readouterr().out
 
 
-def test_the_helper_thread_changes_no_result(evaluate, tmp_path, monkeypatch):
+def test_the_helper_thread_changes_no_result(evaluate, monkeypatch):
     monkeypatch.setattr("hebtorch.evaluation.hardware.available_cores", lambda: 2)
     flags = "--filter", "my_methods.Ratio", "--batch_size", 5
-    assert evaluate(*flags, "--core_number", 2, out="two")["threads"] == 2
-    evaluate(*flags)
-    for two, one in zip(pairs(tmp_path / "two"), pairs(tmp_path / "out"), strict=True):
-        for key in one.keys() - {"scene", "name", "fault", "ms", "filter_ms"}:
-            assert float(two[key]) == pytest.approx(float(one[key]), abs=1e-8), key
+    two = evaluate(*flags, "--core_number", 2, out="two")
+    assert (two["threads"], two["outcome"]) == (2, evaluate(*flags)["outcome"])
 
 
 @pytest.mark.parametrize(
