@@ -21,12 +21,14 @@ from hebtorch.support.arrays import ArrayT
 _POSE_AND_PLANE = 8  # degrees of freedom
 # The noise of a coordinate, in pixels: the least, and what is assumed without redundant matches.
 _LEAST_NOISE, _USUAL_NOISE = 0.01, 1.0
-# Where a scene has relief no surface is quite flat: errors stop averaging out at this many inliers.
-_INDEPENDENT_INLIERS = 10
+# Where a scene has relief no surface is quite flat: errors average out over only so many inliers.
+_INDEPENDENT_INLIERS = 2
 # A translation shows once it lowers χ² by this much: 1 in 100,000 for five degrees of freedom.
 _TRANSLATION_CHI_SQUARE = 31.0
-# This much evidence from the matches off the plane halves the variance.
-_HALVING_EVIDENCE = 5.0
+# Evidence from the matches off the plane divides the variance by (1 + evidence / unit)^power.
+_EVIDENCE_UNIT, _EVIDENCE_POWER = 2.0, 1.5
+# The linearisation overstates the error as the two motions meet: between these gaps, in radians.
+_NARROW_GAP, _WIDE_GAP = 0.1, 0.5
 _ROTATION_STEPS = 2
 _NO_DIRECTION = math.pi / 2
 
@@ -67,8 +69,10 @@ def pose_from_homography(
     still = (gain < _TRANSLATION_CHI_SQUARE * fit.variance) & (motion.evidence < DECISIVE_EVIDENCE)
     still = still | (motion.t == 0).all(-1)
 
-    variance = fit.angular_variance(motion) + motion.doubt * motion.gap.square()
-    variance = variance / (1 + motion.evidence / _HALVING_EVIDENCE)
+    squared_gap = motion.gap.square()
+    damping = (squared_gap + _NARROW_GAP**2) / (squared_gap + _WIDE_GAP**2)
+    variance = damping * fit.angular_variance(motion) + motion.doubt * squared_gap
+    variance = variance / (1 + motion.evidence / _EVIDENCE_UNIT) ** _EVIDENCE_POWER
     # No estimate of a line's direction is worse than this, whatever the linearisation says.
     error = (variance.reciprocal() + _NO_DIRECTION**-2).rsqrt().nan_to_num(_NO_DIRECTION)
     failed = ~motion.valid | (fit.count < _POSE_AND_PLANE / 2)
