@@ -104,7 +104,7 @@ class Runner:
         fields = {"H": result.H, "success": result.success}
         fields |= pair_errors(result.H, result.success, batch)
         if self.unaided:
-            fields |= unaided_errors(result.H, result.inliers, result.success, batch)
+            fields |= unaided_errors(result.H, result.inliers, result.success, batch, result.F)
         kept, scores = batch["mask"], batch["scores"]
         if self.method.estimator.uses_scores:
             kept = passing(self.cuts, batch["matches"], kept, scores)

@@ -22,6 +22,8 @@ _WIDE, _NARROW = (3.0, 0.2), (1.5, 0.005)
 _SHORT_PARALLAX = 40.0
 # Log odds for each factor of e: in the hidden share of the plane, in all votes, in short ones.
 _HIDDEN_WEIGHT, _VOTE_WEIGHT, _SHORT_VOTE_WEIGHT = 4.0, 5.5, 3.0
+# And for each factor of e in the angle between t and the epipole of F, beyond this many radians.
+_EPIPOLE_WEIGHT, _EPIPOLE_SLACK = 5.0, 0.035
 # This share of the inliers may lie behind the camera by accident.
 _STRAY_SHARE = 0.01
 # Wrong matches favour some directions, so chance may give this multiple of an even share of votes.
@@ -58,12 +60,19 @@ class Motion(NamedTuple):
 
 
 def choose_motion(
-    H: Tensor, points: Tensor, inliers: Tensor, others: Tensor, K1: Tensor, K2: Tensor
+    H: Tensor,
+    points: Tensor,
+    inliers: Tensor,
+    others: Tensor,
+    K1: Tensor,
+    K2: Tensor,
+    F: Tensor | None = None,
 ) -> Motion:
     """Choose among the decompositions of (..., 3, 3) homographies, without reading the device.
 
     ``points`` (..., N, 4) are finite pixels. ``inliers`` and ``others`` (..., N) mark the matches
-    on the plane and the rest, right or wrong; padding is in neither.
+    on the plane and the rest, right or wrong; padding is in neither. ``F`` (..., 3, 3) is the
+    fundamental matrix, or NaN.
     """
     H, K1, K2 = H.double(), K1.double(), K2.double()
     solutions = decompose_homography(H, K1, K2)
@@ -88,6 +97,8 @@ def choose_motion(
         + evidence.log1p()
         - _HIDDEN_WEIGHT * (hidden / _STRAY_SHARE).log1p()
     )
+    if F is not None:
+        odds = odds - _EPIPOLE_WEIGHT * _epipole_miss(F.double(), t, K1, K2).log1p()
     order = odds.argsort(dim=-1, descending=True, stable=True)
     odds, hidden, evidence = (part.gather(-1, order) for part in (odds, hidden, evidence))
     gap = torch.maximum(rotation_angle(*R.unbind(-3)), line_angle(*t.unbind(-2)))
@@ -113,6 +124,13 @@ def choose_motion(
 def inverse_intrinsics(K: Tensor) -> Tensor:
     """K⁻¹, (..., 3, 3), in closed form."""
     return adjugate(K) / determinant(K)[..., None, None]
+
+
+def _epipole_miss(F: Tensor, t: Tensor, K1: Tensor, K2: Tensor) -> Tensor:
+    """(..., 2): about the sine of each t's angle to F's epipole, in slacks; zero if F is NaN."""
+    essential = unit_norm(K2.mT @ F @ K1) * 2**0.5
+    sines = torch.linalg.vector_norm(normalize(t, dim=-1) @ essential, dim=-1)
+    return (sines / _EPIPOLE_SLACK).nan_to_num(0.0).float()
 
 
 def _votes(

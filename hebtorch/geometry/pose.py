@@ -59,10 +59,16 @@ class Pose(Generic[ArrayT]):
 
 @full_precision
 def pose_from_homography(
-    H: Tensor, points: Tensor, inliers: Tensor, others: Tensor, K1: Tensor, K2: Tensor
+    H: Tensor,
+    points: Tensor,
+    inliers: Tensor,
+    others: Tensor,
+    K1: Tensor,
+    K2: Tensor,
+    F: Tensor | None = None,
 ) -> Pose[Tensor]:
     """The pose for the arguments of ``choose_motion``, in float64. Nothing is read back."""
-    motion = choose_motion(H, points, inliers, others, K1, K2)
+    motion = choose_motion(H, points, inliers, others, K1, K2, F)
     fit = _Fit(motion, points, inliers, K1, K2)
     rotation = fit.best_rotation(motion.R)
     gain = fit.squared_error(rotation) - fit.squared_error(fit.H)

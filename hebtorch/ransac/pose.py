@@ -25,8 +25,8 @@ def relative_pose(
     """The one camera motion behind a homography, for one pair or a padded batch.
 
     Of the homography's decompositions it takes the one that puts the inliers in front of the
-    cameras, and then the one that the matches off the plane agree with. So pass every match, not
-    only the inliers. Nothing is read back from a GPU.
+    cameras, and then the one that the matches off the plane, and the result's F, agree with. So
+    pass every match, not only the inliers. Nothing is read back from a GPU.
 
     Args:
         result: From ``estimate``, ``find_homography`` or any other estimator.
@@ -54,7 +54,10 @@ def relative_pose(
     inliers = as_tensor(per_match(result.inliers, "result.inliers", table), device, torch.bool)
     success = as_tensor(real_values(result.success, "result.success"), device, torch.bool)
     H = as_tensor(_matrices(result.H, "result.H", pairs), device, torch.float64)
-    cameras = (
+    F = getattr(result, "F", None)
+    if F is not None:
+        F = as_tensor(_matrices(F, "result.F", pairs), device, torch.float64)
+    K1, K2 = (
         as_tensor(_intrinsics(K, name, pairs), device, torch.float64).expand(*pairs, 3, 3)
         for K, name in ((K1, "K1"), (K2, "K2"))
     )
@@ -63,7 +66,9 @@ def relative_pose(
         torch.where(real[..., None], points, 0.0),
         real & inliers,
         real & ~inliers,
-        *cameras,
+        K1,
+        K2,
+        F,
     )
     return pose if device else Pose(*(part.numpy()[()] for part in vars(pose).values()))
 

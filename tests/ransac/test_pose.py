@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -70,6 +72,15 @@ def test_a_flat_scene_is_right_or_ambiguous(wrong):
     settled = [s.error(pose) for s, pose in zip(scenes, poses, strict=True) if not pose.ambiguous]
     assert 10 <= len(settled) <= 35
     assert max(settled) < 1
+
+
+def test_the_results_f_decides_where_the_matches_cannot():
+    scenes = [Scene(seed, off=0, wrong=0, noise=0) for seed in range(20)]
+    assert max(scene.error(scene.pose()) for scene in scenes) > 10
+    for scene in scenes:
+        F = np.linalg.inv(K2).T @ np.cross(scene.t, scene.R, axisb=0, axisc=0) @ np.linalg.inv(K1)
+        scene.result = replace(scene.result, F=F)
+        assert scene.error(scene.pose()) < 1e-4
 
 
 def test_sigma_is_about_the_error_and_grows_as_the_baseline_shrinks():
