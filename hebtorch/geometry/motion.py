@@ -2,7 +2,8 @@
 
 Of the four, two put the plane behind the camera. Often both others are possible, and only the
 matches off the plane tell them apart: the parallax x₂ − H·x₁ of a rigid point runs along the line
-to the epipole, which is the image of t. The constants were set on Facades train.
+to the epipole, which is the image of t. The constants were fitted on Facades train, its hardened
+copy and synthetic scenes.
 """
 
 import math
@@ -21,9 +22,11 @@ _WIDE, _NARROW = (3.0, 0.2), (1.5, 0.005)
 # Wrong matches seldom have less parallax than this, in pixels.
 _SHORT_PARALLAX = 40.0
 # Log odds for each factor of e: in the hidden share of the plane, in all votes, in short ones.
-_HIDDEN_WEIGHT, _VOTE_WEIGHT, _SHORT_VOTE_WEIGHT = 4.0, 5.5, 3.0
+_HIDDEN_WEIGHT, _VOTE_WEIGHT, _SHORT_VOTE_WEIGHT = 3.5, 2.5, 3.5
 # And for each factor of e in the angle between t and the epipole of F, beyond this many radians.
 _EPIPOLE_WEIGHT, _EPIPOLE_SLACK = 5.0, 0.035
+# And, where visibility is silent, for each radian of rotation: photos that match seldom turn far.
+_TURN_WEIGHT = 3.0
 # This share of the inliers may lie behind the camera by accident.
 _STRAY_SHARE = 0.01
 # Wrong matches favour some directions, so chance may give this multiple of an even share of votes.
@@ -91,11 +94,14 @@ def choose_motion(
 
     epipoles = normalize(t @ K2.mT, dim=-1).float()
     votes, short_votes, evidence = _votes(mapped, rows[..., 2:, :], epipoles, others)
+    turns = rotation_angle(R, torch.eye(3, dtype=R.dtype, device=R.device)).float()
+    both_visible = (hidden == 0).all(-1, keepdim=True)
     odds = (
         _VOTE_WEIGHT * votes.log1p()
         + _SHORT_VOTE_WEIGHT * short_votes.log1p()
         + evidence.log1p()
         - _HIDDEN_WEIGHT * (hidden / _STRAY_SHARE).log1p()
+        - _TURN_WEIGHT * turns * both_visible
     )
     if F is not None:
         odds = odds - _EPIPOLE_WEIGHT * _epipole_miss(F.double(), t, K1, K2).log1p()
