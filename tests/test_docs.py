@@ -1,31 +1,95 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import importlib
+import pkgutil
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
+
+import hebtorch
+from hebtorch import collate
+from hebtorch.cli.main import main
+from hebtorch.data.synthetic import write_cases
+from hebtorch.data.synthetic_case import make_case
+from hebtorch.filters.registry import build_filter
+from hebtorch.filters.weights.checkpoints import save_filter
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("hebtorch/**/*.md")]
-# The other pages' snippets need a reader's own photos or checkpoints.
-SELF_CONTAINED = [
-    "README.md",
-    "docs/data.md",
-    "docs/estimator.md",
-    "docs/pose-and-planes.md",
-    "docs/uncertainty.md",
-]
+SHELL_PAGES = ["data", "evaluating", "official-scripts", "uncertainty"]
+# They need a GPU or a cluster; tests/cli has stand-ins for those.
+ELSEWHERE = ("--device cuda", "srun ", "torchrun ")
 
 
-@pytest.mark.parametrize("page", SELF_CONTAINED)
-def test_the_code_of_a_page_runs(page, capsys):
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, {})
-    printed = capsys.readouterr().out
-    assert printed
-    assert "nan" not in printed
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def readers_files(tmp_path, monkeypatch):
+    """What the snippets take for granted: a batch, a loss, two photos and a run."""
+    monkeypatch.chdir(tmp_path)
+    batch = collate([make_case(0, matches=200, inliers=50)])
+    names = {"batch": batch, "matches": batch["matches"], "mask": batch["mask"]}
+    texture = np.random.default_rng(0).integers(0, 256, (40, 50), np.uint8)
+    photo = Image.fromarray(texture).resize((400, 320), Image.Resampling.BICUBIC)
+    photo.save("a.jpg")
+    photo.rotate(10).save("b.jpg")
+    save_filter("runs/oanet/best.safetensors", build_filter("oanet", None, {})[0], "oanet", {})
+    return names | {"log_weights": -batch["matches"][..., 8], "my_loss": lambda H: H.sum((2, 3))}
+
+
+@pytest.mark.parametrize(
+    "page",
+    # That page's snippet needs a built scene, and tests/builder runs the same call.
+    [page for page in PAGES if blocks(page, "python") and page.name != "building.md"],
+    ids=lambda path: str(path.relative_to(ROOT)),
+)
+def test_the_code_of_a_page_runs(page, readers_files, capsys):
+    for block in blocks(page, "python"):
+        exec(block, dict(readers_files))
+        printed = capsys.readouterr().out
+        assert bool(printed) == ("print(" in block)
+        assert "nan" not in printed
+
+
+@pytest.mark.parametrize("name", SHELL_PAGES)
+def test_the_commands_of_a_page_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    page = ROOT / "docs" / f"{name}.md"
+    for scene, split in (("Alamo", "train"), ("Arch", "test")):
+        write_cases("heb", scene, split, [make_case(n, matches=200, inliers=50) for n in range(13)])
+    for block in blocks(page, "python"):
+        if block.startswith("# my_estimator.py"):
+            Path("my_estimator.py").write_text(block)
+    script = "".join(blocks(page, "sh")).replace("\\\n", "").replace("~/heb", "heb")
+    lines = script.replace("python evaluate.py", "hebtorch evaluate").splitlines()
+    lines = [line for line in lines if not any(sign in line for sign in ELSEWHERE)]
+    assert lines
+    for line in lines:
+        _, command, *flags = shlex.split(line, comments=True)
+        in_process = ["--core_number", "0"] * (command == "evaluate")
+        assert main([command, *flags, *in_process]) == 0, line
+
+
+def test_the_interface_page_lists_exactly_the_public_names():
+    modules = [f"hebtorch.{x.name}" for x in pkgutil.iter_modules(hebtorch.__path__)]
+    public = {
+        f"{module}.{name}": getattr(importlib.import_module(module), name)
+        for module in ["hebtorch", *set(modules) - {"hebtorch.__main__"}]
+        for name in getattr(importlib.import_module(module), "__all__", [])
+    }
+    page = (ROOT / "docs/interface.md").read_text("utf-8")
+    listed = re.findall(r"^\| `([\w.]+)` \|", page, re.MULTILINE)
+    assert set(listed) <= set(public)
+    assert {public[name] for name in listed} == set(public.values())
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
