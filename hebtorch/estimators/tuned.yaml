@@ -8,7 +8,7 @@ tuned_on:
     opencv_rho: 180, opencv_magsac: 180, opencv_gcransac: 180, opencv_prosac: 180, opencv_prosac_magsac: 180,
     poselib: 180, poselib_prosac: 180, pycolmap: 180, pydegensac: 180, pydegensac_laf: 180, superansac: 180,
     kornia: 180, magsac_plus_plus: 180, magsac: 90, gcransac: 90, gcransac_prosac: 90, gcransac_affine: 54,
-    eas: 36, skimage: 36, hebtorch+hebnet: 450, hebtorch_epipolar+hebnet: 450, poselib_prosac+hebnet: 450}
+    fastpose: 180, eas: 36, skimage: 36, hebtorch+hebnet: 450, hebtorch_epipolar+hebnet: 450, poselib_prosac+hebnet: 450}
 settings:
   hebtorch: {threshold: 3.5, snn_threshold: null, score_threshold: null, top_k: null, confidence: 0.999,
     half_weight_rank: null}
@@ -32,6 +32,8 @@ settings:
     error_type: sampson}
   pydegensac_laf: {threshold: 3.0, snn_threshold: 0.75, score_threshold: null, top_k: null, confidence: 0.999,
     error_type: symm_max, laf_coefficient: 3.0}
+  fastpose: {threshold: 6.0, snn_threshold: 0.75, score_threshold: null, top_k: null, confidence: 0.999,
+    min_iterations: 50}
   superansac: {threshold: 12.0, snn_threshold: 0.82, score_threshold: null, top_k: null, confidence: 0.999,
     min_iterations: 50}
   kornia: {threshold: 12.0, snn_threshold: 0.82, score_threshold: null, top_k: null, confidence: 0.999,
