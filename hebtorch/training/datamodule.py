@@ -67,7 +67,11 @@ def _image_pairs(root: HEB) -> Iterator[tuple[str, str]]:
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
-    return given.split(",") if isinstance(given, str) else list(given or [])
+    if not isinstance(given, str):
+        return list(given or [])
+    # The parser hands a list over as text if a name in it, such as 010, looks like a number.
+    is_list = "," in given and given.startswith("[") and given.endswith("]")
+    return (given[1:-1] if is_list else given).split(",")
 
 
 class FilterData(LightningDataModule):

@@ -1,5 +1,6 @@
 """Choosing a trained filter's head on the validation cases."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -17,6 +18,8 @@ from hebtorch.support.progress import progress
 
 _KEPT_COUNTS = (50, 100, 150, 200, 300, 400, 600, 800, 1200)
 _HALF_WEIGHT_RANKS = (None, 300, 100, 30)
+# Neighbouring cuts differ by less than the noise, so each is judged together with its two.
+_SMOOTHING = (0.25, 0.5, 0.25)
 # A head also serves other libraries, which see points alone, weigh no ranks, and are mostly tuned
 # to this threshold. Our estimator, so limited, stands in for them.
 _PEER_THRESHOLD_PX = 6.0
@@ -41,7 +44,8 @@ def choose_head(network: nn.Module, batches: Iterable[Batch]) -> Choice:
     """
     scored = [(batch, score_batch(network, batch)) for batch in batches]
     former = head_of(network)
-    cuts = list(dict.fromkeys([replace(former, half_weight_rank=None), *_cuts(scored)]))
+    ladders = _ladders(scored, getattr(network, "shortlist", None))
+    cuts = dict.fromkeys([replace(former, half_weight_rank=None), *itertools.chain(*ladders)])
     ranks = list(dict.fromkeys([*_HALF_WEIGHT_RANKS, former.half_weight_rank]))
     hits: dict[Head, np.ndarray] = {}
     with progress("Trying heads", len(cuts)) as advance:
@@ -51,24 +55,31 @@ def choose_head(network: nn.Module, batches: Iterable[Batch]) -> Choice:
                 hits[head] = (_hits(scored, head, plain=False) + plain) / 2
             advance(1)
     shares = _case_shares([scene for batch, _ in scored for scene in batch["scene"]])
-    best = max(hits, key=lambda head: shares @ hits[head])
+    smoothed: dict[Head, float] = {}
+    for ladder, rank in itertools.product(filter(None, ladders), ranks):
+        heads = [replace(cut, half_weight_rank=rank) for cut in ladder]
+        means = np.pad([shares @ hits[head] for head in heads], 1, "edge")
+        smoothed |= zip(heads, np.convolve(means, _SMOOTHING, "valid"), strict=True)
+    best = max(smoothed, key=smoothed.__getitem__)
     gains = hits[best] - hits[former]
     if shares @ gains <= np.linalg.norm(shares * (gains - shares @ gains)):
         best = former
     return Choice(best, float(shares @ hits[best]), float(shares @ hits[former]))
 
 
-def _cuts(scored: Scored) -> list[Head]:
-    """For each count, the top-K, and the threshold that keeps as many of the median pair."""
+def _ladders(scored: Scored, shortlist: int | None) -> tuple[list[Head], list[Head]]:
+    """Top-Ks by rising count, and the thresholds that keep as many of the median pair."""
     ranked = [row.sort(descending=True).values.cpu() for _, scores in scored for row in scores]
-    cuts = []
+    top_ks, thresholds = [], []
     for count in _KEPT_COUNTS:
-        cuts.append(Head(top_k=count))
+        top_ks.append(Head(top_k=count))
         last = [row[count - 1] if count <= len(row) else -math.inf for row in ranked]
         if not math.isfinite(threshold := float(torch.tensor(last).median())):
             break  # Most pairs are whole already.
-        cuts.append(Head(score_threshold=float(f"{threshold:.4g}")))
-    return cuts
+        # Beyond a shortlist, scores keep an order but have no level.
+        if shortlist is None or count < shortlist:
+            thresholds.append(Head(score_threshold=float(f"{threshold:.4g}")))
+    return top_ks, thresholds
 
 
 def _hits(scored: Scored, head: Head, plain: bool) -> np.ndarray:

@@ -108,5 +108,9 @@ def ransac_loss(
     output: FilterOutput, targets: Targets, ransac: DifferentiableRansac, seed: int
 ) -> Tensor:
     """The expected reprojection loss of RANSAC when it samples by the filter's weights."""
-    runs = ransac(targets.matches, targets.mask, _log_weights(output, targets), seed)
+    matches, mask, log_weights = targets.matches, targets.mask, _log_weights(output, targets)
+    if (rows := output.details.get("shortlist")) is not None:  # No other row can be drawn.
+        matches = matches.take_along_dim(rows[..., None], 1)
+        mask, log_weights = mask.gather(1, rows), log_weights.gather(1, rows)
+    runs = ransac(matches, mask, log_weights, seed)
     return runs.expectation(reprojection_loss(runs.H, runs.success, targets))

@@ -55,7 +55,8 @@ def root(tmp_path_factory):
 @pytest.mark.parametrize("name", ["cne", "acne", "oanet", "clnet", "ng", "dfe"])
 def test_a_training_step_reads_nothing_from_the_device(root, name, tmp_path):
     options = {"extras": ["snn", "coherence"], "shortlist": 30}
-    task = FilterTask(name, options, geometric_weight=1, kl_weight=1, multiplier_threshold=2)
+    weights = {"geometric_weight": 1, "kl_weight": 1, "ransac_weight": 1}
+    task = FilterTask(name, options, multiplier_threshold=2, **weights)
     hard = Augmentation(35, thinning=0.5, ratio_power=1)
     watch = WatchSecondStep()
     Trainer(
