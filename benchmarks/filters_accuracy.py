@@ -1,55 +1,90 @@
-"""Average precision and mAA of trained filters on a held-out train scene, beside the SNN ratio.
+"""Filters' average precision, and their mAA with hebtorch and with PoseLib, beside a baseline's.
 
-    python benchmarks/filters_accuracy.py --path ROOT --scene Sacre_Coeur cne=runs/cne/last.ckpt ...
+    python benchmarks/filters_accuracy.py --path ROOT                       # the bundled weights
+    python benchmarks/filters_accuracy.py --path ROOT --baseline cne cne=runs/cne
 
-Each filter uses its own head, and `hebtorch.estimate` its defaults. mAA is a mean over seeds. The
-interval is a 95% bootstrap over image pairs, of the gain in average precision over the first row.
-Exits with 1 if a filter's gain is not positive.
+Each filter uses its own head. hebtorch has its defaults, and progressive PoseLib its tuned settings
+at 10,000 iterations. mAA is a mean over seeds. An interval is a 95% bootstrap over image pairs, of
+the paired gain in pose mAA over the baseline. Exits with 1 if an mAA falls by over 0.01.
 """
 
 import argparse
 
 import numpy as np
-from comparison import Scores, intervals, measure, ours, print_markdown, spaced_batches
+import torch
+from comparison import SEEDS, Scores, intervals, measure, ours, peer, print_markdown, spaced_batches
 from targets import run_checks
 
 import hebtorch
-from hebtorch.filters import load_filter
+from hebtorch.filters import Head, coherence, load_filter
+from hebtorch.filters.cne import CNe
 from hebtorch.support.formatting import number
+
+BUNDLED = ("cne", "acne", "oanet", "clnet", "ng", "dfe")
+LARGEST_LOSS = 0.01
+
+
+class Coherence(torch.nn.Module):
+    """The six networks' strongest input with no network, which shows what their layers add."""
+
+    head = Head(top_k=400)
+
+    def __init__(self):
+        super().__init__()
+        self.inputs = CNe(extras=["coherence"])
+
+    def forward(self, matches, mask, size1, size2):
+        return coherence.evidence(
+            self.inputs.encode(matches, mask, size1, size2, None, None).extras
+        )
+
+
+def network_of(label):
+    name, _, checkpoint = label.partition("=")
+    return Coherence() if name == "coherence" else load_filter(name, checkpoint or None)
+
+
+def contenders_of(scores, args):
+    """By estimator. Without ``scores``, each has its own, tuned use of the SNN ratio."""
+    options = {"score_threshold": None, "top_k": args.top_k} if scores and args.top_k else {}
+    options |= {"max_iterations": args.iterations} if args.iterations else {}
+    poselib = {"max_iterations": 10_000} | options
+    seeds = range(args.seeds)
+    return {
+        "hebtorch": ours(seeds=args.seeds, scores=scores, **options),
+        "PoseLib": [peer("poselib_prosac", scores, seed=seed, **poselib)[0] for seed in seeds],
+    }
 
 
 def main(targets):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("filters", nargs="+", metavar="NAME=CHECKPOINT")
+    parser.add_argument("filters", nargs="*", default=BUNDLED, metavar="NAME[=CHECKPOINT]")
     parser.add_argument("--path", required=True)
-    parser.add_argument("--scene", required=True)
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--scene", help="default: all of the split")
+    parser.add_argument("--pairs", type=int, help="at most this many, evenly spaced")
     parser.add_argument("--baseline", default="snn", metavar="NAME[=CHECKPOINT]")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--top_k", type=int, help="in place of the filters' own cuts")
+    parser.add_argument("--iterations", type=int, help="in place of the estimators' limits")
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     args = parser.parse_args()
 
-    batches = spaced_batches(hebtorch.HEB(args.path, "train", args.scene), batch_size=2)
-    contenders, precisions = {}, {}
+    torch.set_num_threads(1)
+    batches = spaced_batches(hebtorch.HEB(args.path, args.split, args.scene), args.pairs, 4)
+    rows, baseline = [], None
     for label in [args.baseline, *args.filters]:
-        name, _, checkpoint = label.partition("=")
-        scores = Scores(load_filter(name, checkpoint or None), batches)
-        precisions[label] = scores.average_precisions()
-        # The estimator has its own, tuned use of the SNN ratio.
-        contenders[label] = ours(seeds=args.seeds, scores=None if name == "snn" else scores)
-    gains = {label: precisions[label] - precisions[args.baseline] for label in args.filters}
-    rows = [
-        [
-            label,
-            number(np.nanmean(precisions[label])),
-            *(intervals(gains[label][:, None], batches) if label in gains else [""]),
-            *map(number, (found.pose, found.reprojection)),
-        ]
-        for label, found in measure(contenders, batches).items()
-    ]
-    print_markdown(
-        ["Filter", "Average precision", "Gain, 95%", "Pose mAA", "Reprojection mAA"], rows
-    )
-    for label, gain in gains.items():
-        targets.judge(f"{label} ranks better than {args.baseline}", np.nanmean(gain) > 0)
+        scores = Scores(network_of(label), batches)
+        figures = measure(contenders_of(None if label == "snn" else scores, args), batches)
+        baseline = baseline or figures
+        rows.append([label, number(np.nanmean(scores.average_precisions()))])
+        for estimator, found in figures.items():
+            before = baseline[estimator]
+            gain = "" if found is before else intervals(found.hits - before.hits, batches)[0]
+            rows[-1] += [f"{number(found.pose)} / {number(found.reprojection)}", gain]
+            if found is not before:
+                least = min(found.pose - before.pose, found.reprojection - before.reprojection)
+                targets.at_least(f"{label}, {estimator}: the lesser gain", least, -LARGEST_LOSS)
+    print_markdown(["Filter", "AP", "hebtorch", "Pose gain", "PoseLib", "Pose gain"], rows)
 
 
 if __name__ == "__main__":

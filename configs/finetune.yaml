@@ -5,11 +5,11 @@ model:
   checkpoint: bundled
   add_extras: [angles, sizes, coherence] # Their weights start at zero.
   inlier_share: 0.2
-  learning_rate: 0.001
+  learning_rate: 0.0001 # At 0.001 it learns one small scene by heart, and loses on others.
   ransac_weight: 0.1
 data:
   batch_size: 2
   validation_cases: 100
 trainer:
-  max_steps: 1500
-  val_check_interval: 500
+  max_steps: 1000
+  val_check_interval: 250

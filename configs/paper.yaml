@@ -14,6 +14,25 @@ methods:
   - {estimator: hebtorch, filter: hebnet, tuning_cases: 450}
   - {estimator: hebtorch_epipolar, filter: hebnet, tuning_cases: 450}
   - {estimator: poselib_prosac, filter: hebnet, tuning_cases: 450}
+  # The six published networks, with our bundled weights. For others, add `checkpoint: FILE`.
+  - {estimator: hebtorch, filter: cne, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: cne, iterations: 10000}
+  - {estimator: opencv_prosac, filter: cne, iterations: 10000}
+  - {estimator: hebtorch, filter: acne, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: acne, iterations: 10000}
+  - {estimator: opencv_prosac, filter: acne, iterations: 10000}
+  - {estimator: hebtorch, filter: oanet, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: oanet, iterations: 10000}
+  - {estimator: opencv_prosac, filter: oanet, iterations: 10000}
+  - {estimator: hebtorch, filter: clnet, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: clnet, iterations: 10000}
+  - {estimator: opencv_prosac, filter: clnet, iterations: 10000}
+  - {estimator: hebtorch, filter: ng, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: ng, iterations: 10000}
+  - {estimator: opencv_prosac, filter: ng, iterations: 10000}
+  - {estimator: hebtorch, filter: dfe, iterations: 10000, tuning_cases: 0}
+  - {estimator: poselib_prosac, filter: dfe, iterations: 10000}
+  - {estimator: opencv_prosac, filter: dfe, iterations: 10000}
   - {estimator: opencv_prosac, filter: hebnet, iterations: 10000}
 
   - {estimator: opencv_lsq, iterations: 1, grid: {threshold: 24}}

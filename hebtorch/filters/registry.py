@@ -53,10 +53,7 @@ def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -
         checkpoint = BUNDLED
     network, _ = build_filter(name, checkpoint, options)
     if checkpoint is None and name in FILTERS and list(network.parameters()):
-        raise InputError(
-            f"The filter {name} needs a checkpoint. Give --checkpoint with the authors' file, "
-            f"or train one: hebtorch train --model.network {name}"
-        )
+        raise InputError(f"The bundled weights of {name} are missing. Install hebtorch again.")
     if checkpoint == BUNDLED:
         mark_trained_on_sift(network)
     return network.eval()

@@ -259,7 +259,7 @@ def test_a_gpu_agrees_with_the_cpu(evaluate):
         ("--maximum_iterations 2e7", "10,000,000"),
         ("--inlier_threshold wide", "positive number"),
         ("--backend nunba", "Did you mean 'numba'"),
-        ("--filter oanet", "needs a checkpoint"),
+        ("--filter oanet --checkpoint absent.pt", "no checkpoint at"),
         ("--checkpoint weights.ckpt", "needs a learned filter"),
         ("--device gpu", "Use cpu, cuda"),
         ("--batch_size 0", "positive number"),

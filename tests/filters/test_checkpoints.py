@@ -72,8 +72,8 @@ def test_mix_ups_are_named(saved, authors_files):
         load_filter("oanet", authors_files["ng"])
     with pytest.raises(InputError, match="no checkpoint at"):
         load_filter("ng", "missing.net")
-    with pytest.raises(InputError, match="needs a checkpoint"):
-        load_filter("ng")
+    with pytest.raises(InputError, match="has no bundled weights"):
+        load_filter("snn", "bundled")
     with pytest.raises(InputError, match="Did you mean 'oanet'"):
         load_filter("oanett")
     with pytest.raises(InputError, match="Did you mean 'extras'"):
