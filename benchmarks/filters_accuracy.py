@@ -3,6 +3,8 @@
     python benchmarks/filters_accuracy.py --path ROOT                       # the bundled weights
     python benchmarks/filters_accuracy.py --path ROOT --baseline cne cne=runs/cne
 
+The name `coherence` ranks by that input alone, with no network.
+
 Each filter uses its own head. hebtorch has its defaults, and progressive PoseLib its tuned settings
 at 10,000 iterations. mAA is a mean over seeds. An interval is a 95% bootstrap over image pairs, of
 the paired gain in pose mAA over the baseline. Exits with 1 if an mAA falls by over 0.01.

@@ -5,8 +5,8 @@ model:
   checkpoint: bundled
   add_extras: [angles, sizes, coherence] # Their weights start at zero.
   inlier_share: 0.2
-  learning_rate: 0.0001 # At 0.001 it learns one small scene by heart, and loses on others.
-  ransac_weight: 0.1
+  learning_rate: 0.001 # For a hundred cases or so, 0.0001 gains less but risks less on other sites.
+  ransac_weight: 0.3
 data:
   batch_size: 2
   validation_cases: 100

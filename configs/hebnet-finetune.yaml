@@ -4,7 +4,7 @@ model:
   checkpoint: bundled
   # The network brings its own losses.
   classification_weight: 0
-  learning_rate: 0.003
+  learning_rate: 0.0005 # At 0.003 it learns one small scene by heart, and loses on others.
   weight_decay: 0.05
 data:
   batch_size: 4
