@@ -23,6 +23,7 @@ from hebtorch.geometry.precision import full_precision
 from hebtorch.ransac.options import Options
 from hebtorch.ransac.stages import KEPT, Pairs
 from hebtorch.ransac.torch_backend.screening import sort_out
+from hebtorch.support import columns
 from hebtorch.support.padding import by_length, is_costly
 
 _FINALISTS = 12
@@ -80,6 +81,10 @@ class HEBNet(nn.Module):
             torch.empty_like(ranked).scatter(1, order, ranked)[:, : mask.shape[1]]
             for ranked in (scores, logits)
         )
+        # Where the screening left too few rows, those that it set aside are not cut either.
+        given = mask & matches[..., columns.POINTS].isfinite().all(-1)
+        is_short = (scores > 0).sum(-1, keepdim=True) < _LEAST_KEPT
+        scores = scores.masked_fill(is_short & given & (scores == 0), 1)
         details |= {"order": order, "table": cloud.table, "pixels": cloud.pixels}
         return FilterOutput(scores, [logits], details=details)
 
