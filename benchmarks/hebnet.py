@@ -1,101 +1,149 @@
-"""Checks the bundled filter against its targets, and exits with 1 if one is missed.
+"""Checks the bundled filter, and exits with 1 if a check fails.
 
-    python benchmarks/hebnet.py speed --data ../shared/data
-    python benchmarks/hebnet.py accuracy --data ../shared/data
+    python benchmarks/hebnet.py accuracy --path FACADES --hard HARD
+    python benchmarks/hebnet.py inputs --path FACADES --scene South_Building --built ORB ALIKED
+    python benchmarks/hebnet.py speed --path FACADES
 
-Each filter uses its own head, and `hebtorch.estimate` its defaults. mAA is a mean over seeds. An
-interval is a 95% bootstrap over the image pairs of each scene. Times are medians on one thread.
+The filter uses its own head, and `hebtorch.estimate` its defaults. mAA is a mean over seeds. An
+interval is a 95% bootstrap over the image pairs of each scene. Times are on one thread.
 """
 
-import argparse
 import math
 import time
 from pathlib import Path
 
 import numpy as np
 import torch
-from comparison import Scores, intervals, measure, ours, print_markdown, spaced_batches
+from comparison import (
+    Scores,
+    compare,
+    dataset_parser,
+    intervals,
+    load_batches,
+    measure,
+    ours,
+    peer,
+    print_markdown,
+    spaced_batches,
+)
 from targets import run_checks
 
 import hebtorch
-from hebtorch.data.opening import open_dataset
 from hebtorch.filters import load_filter, score_batch
-from hebtorch.support.formatting import number
+from hebtorch.ransac.options import Options
+from hebtorch.support import columns
+from hebtorch.training.augmentation import warp_image
 
-NG_WEIGHTS = Path("weights", "weights_e2e_F_rs_r1.00_.net")
-PLAIN, EPIPOLAR, WEIGHTED_NG = "hebtorch", "hebtorch_epipolar", "ng, weighted by rank"
+ZOOM, KORNIA_SIZE = 4, 0.33
+HEADER = "Matches", "Mode", "No filter", "hebnet", "Pose gain", "Reprojection gain"
 
 
-def check_accuracy(networks, args, targets):
-    batches = spaced_batches(hebtorch.HEB(args.data / "facades", args.split), batch_size=8)
-    ng, hebnet = (Scores(networks[name], batches) for name in ("ng", "hebnet"))
-    filters = {
-        "snn": {},
-        "ng": {"scores": ng},
-        "hebnet": {"scores": hebnet},
-        WEIGHTED_NG: {"scores": ng, "half_weight_rank": hebnet.head["half_weight_rank"]},
-    }
+def with_and_without(name, network, batches, **options):
+    """Rows of the table, and each mode's figures without and with the filter."""
+    scores = Scores(network, batches)
     contenders = {
-        (name, mode): ours(seeds=args.seeds, epipolar=mode == EPIPOLAR, **options)
-        for mode in (PLAIN, EPIPOLAR)
-        for name, options in filters.items()
+        (mode, filtered): ours(scores=filtered, epipolar=mode == "epipolar", **options)
+        for mode in ("plain", "epipolar")
+        for filtered in (None, scores)
     }
-    found, rows = measure(contenders, batches), []
-    for (name, mode), figures in found.items():
-        gains = intervals(figures.hits - found["snn", mode].hits, batches)
-        maas = map(number, (figures.pose, figures.reprojection))
-        rows.append([name, mode, *maas, *(["", ""] if name == "snn" else gains)])
-    header = "Filter", "Estimator", "Pose mAA", "Reprojection mAA", "Pose gain", "Reprojection gain"
-    print_markdown(header, rows)
-    for metric, least in (("pose", 0.84), ("reprojection", 0.55)):
-        maa = {name: getattr(found[name, PLAIN], metric) for name in filters}
-        better_ng = max(maa["ng"], maa[WEIGHTED_NG])
-        targets.at_least(f"{metric} gain over snn", maa["hebnet"] - maa["snn"], 0.03)
-        targets.at_least(f"{metric} gain over the better ng", maa["hebnet"] - better_ng, 1e-3)
-        with_epipolar = getattr(found["hebnet", EPIPOLAR], metric)
-        targets.at_least(f"{metric} mAA in epipolar mode", with_epipolar, least)
-
-    batches = spaced_batches(open_dataset(args.data / "classic" / "hpatches"))
-    sources = {"hebnet": Scores(networks["hebnet"], batches), "snn": None}
-    contenders = {name: ours(seeds=args.seeds, scores=scores) for name, scores in sources.items()}
-    learned, ratio = (figures.reprojection for figures in measure(contenders, batches).values())
-    print(f"HPatches reprojection mAA: hebnet {learned:.3f}, snn {ratio:.3f}")
-    targets.at_least("HPatches gain over snn", learned - ratio, -0.04)
+    found = measure(contenders, batches)
+    figures = {mode: (found[mode, None], found[mode, scores]) for mode in ("plain", "epipolar")}
+    rows = [
+        [
+            name,
+            mode,
+            *(f"{x.pose:.3f} / {x.reprojection:.3f}" for x in both),
+            *intervals(both[1].hits - both[0].hits, batches),
+        ]
+        for mode, both in figures.items()
+    ]
+    return rows, figures
 
 
-def check_speed(networks, args, targets):
-    torch.set_num_threads(1)
-    data = hebtorch.HEB(args.data / "facades", "train", "Kyiv")
-    matches = torch.cat([data[index]["matches"] for index in range(40)])
-    jobs = [("ng", 2000), ("hebnet", 2000), ("hebnet", 16_000), ("hebnet", 64_000)]
-    seconds = {job: [] for job in jobs}
+def check_accuracy(network, args, targets):
+    table, sets = [], (("Facades", args.path, 0.87, 0.62), ("Facades-hard", args.hard, 0.81, 0.56))
+    for name, path, pose, reprojection in (each for each in sets if each[1]):
+        batches = spaced_batches(hebtorch.HEB(path, args.split), args.pairs)
+        rows, figures = with_and_without(name, network, batches)
+        table += rows
+        targets.at_least(f"{name}: pose mAA with both", figures["epipolar"][1].pose, pose)
+        found = figures["epipolar"][1].reprojection
+        targets.at_least(f"{name}: reprojection mAA with both", found, reprojection)
+    print_markdown(HEADER, table)
+
+
+def filled(batch, where, value):
+    matches = batch["matches"].clone()
+    matches[..., where] = value
+    return batch | {"matches": matches}
+
+
+def enlarged(batch):
+    zoom = torch.tensor([ZOOM, ZOOM, 1.0]).double().diag().expand(len(batch["mask"]), 3, 3)
+    return warp_image(warp_image(batch, 1, zoom), 2, zoom)
+
+
+def check_inputs(network, args, targets):
+    given, sizes = load_batches(args), slice(columns.SIZE1, columns.SNN)
+    inputs = {
+        "Points alone": ([filled(x, slice(4, None), math.nan) for x in given], {"columns": 4}),
+        "Constant sizes": ([filled(x, sizes, KORNIA_SIZE) for x in given], {}),
+        "Four times as large": (
+            list(map(enlarged, given)),
+            {"threshold": ZOOM * Options.threshold},
+        ),
+    }
+    for path in args.built:
+        inputs[path.name] = spaced_batches(hebtorch.HEB(path, "train", args.scene), args.pairs), {}
+    table = []
+    for name, (batches, options) in inputs.items():
+        rows, figures = with_and_without(name, network, batches, **options)
+        table += rows
+        without, filtered = figures["plain"]
+        targets.at_least(f"{name}: gain in pose mAA", filtered.pose - without.pose, 0.02)
+    print_markdown(HEADER, table)
+
+
+def check_speed(network, args, targets):
+    batches = load_batches(args)
+    found = compare(
+        {
+            "PoseLib, 10,000 iterations": peer("poselib_prosac", max_iterations=10_000),
+            "hebnet and the estimator": ours(seeds=1, filter=network),
+            "hebnet and epipolar mode": ours(seeds=1, filter=network, epipolar=True),
+        },
+        batches,
+    )
+    poselib, plain, _ = (each.ms for each in found.values())
+    targets.at_most("time over PoseLib's", plain / poselib, 0.7)
+
+    batch = batches[-1]
+    matches = batch["matches"][batch["mask"]]
+    seconds = {count: [] for count in (2000, 16_000, 64_000)}
     # In turns, so that a busy moment slows all alike.
-    for name, count in jobs * 12:
-        batch = hebtorch.collate([data[0]])
-        batch.update(matches=matches[None, :count], mask=torch.ones(1, count, dtype=torch.bool))
-        for _ in range(3):
-            start = time.perf_counter()
-            score_batch(networks[name], batch)
-            seconds[name, count].append(time.perf_counter() - start)
-    medians = [np.median(seconds[job]) for job in jobs]
-    for (name, count), median in zip(jobs, medians, strict=True):
-        print(f"{name}, {count:,} matches: {1e3 * median:.1f} ms")
-    ng, small, large, largest = medians
-    targets.at_most("time over ng's", small / ng, 0.2)
+    for count in [*seconds] * 30:
+        table = matches[None, :count]
+        single = batch | {"matches": table, "mask": torch.ones(table.shape[:2], dtype=torch.bool)}
+        start = time.perf_counter()
+        score_batch(network, single)
+        seconds[count].append(time.perf_counter() - start)
+    for count, times in seconds.items():
+        print(f"The filter on one pair of {count:,} matches: {1e3 * np.median(times):.1f} ms")
+    growth = np.median(seconds[64_000]) / np.median(seconds[16_000])
     allowed = 4 * math.log(64_000) / math.log(16_000)
-    targets.at_most("growth from 16,000 to 64,000 over N log N", largest / large / allowed, 1)
+    targets.at_most("growth from 16,000 to 64,000 over N log N", growth / allowed, 1)
 
 
 def main(targets):
-    checks = {"accuracy": check_accuracy, "speed": check_speed}
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    checks = {"accuracy": check_accuracy, "inputs": check_inputs, "speed": check_speed}
+    parser = dataset_parser(__doc__.partition("\n")[0], "test")
     parser.add_argument("check", choices=checks)
-    parser.add_argument("--data", type=Path, required=True, help="has facades, classic and weights")
-    parser.add_argument("--split", default="test", choices=("train", "test"))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--hard", help="the hardened copy of the dataset")
+    parser.add_argument("--built", type=Path, nargs="*", default=[], help="other detectors' roots")
+    parser.add_argument("--scene", help="of those, the train scene that the weights never saw")
+    parser.add_argument("--checkpoint", help="in place of the bundled weights")
     args = parser.parse_args()
-    networks = {"ng": load_filter("ng", args.data / NG_WEIGHTS), "hebnet": load_filter("hebnet")}
-    checks[args.check](networks, args, targets)
+    checks[args.check](load_filter("hebnet", args.checkpoint), args, targets)
 
 
 if __name__ == "__main__":

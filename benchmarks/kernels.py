@@ -16,6 +16,8 @@ from targets import run_checks
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
+from hebtorch.filters.hebnet import triton_kernels
+from hebtorch.filters.hebnet.formulas import FORMULAS
 from hebtorch.ransac.options import Options
 from hebtorch.ransac.stages import Pairs, run
 from hebtorch.ransac.triton_backend import launching, winners
@@ -42,7 +44,7 @@ def type_of(argument):
 
 def variants(dtypes):
     """Each kernel with each signature that it is launched with, from calls without data."""
-    found = {}
+    found, names = {}, []
 
     def record(function, _grid, arguments):
         *values, lanes, matches = arguments
@@ -51,7 +53,8 @@ def variants(dtypes):
         )
         fixed = {name: None for name, kind in types.items() if kind == "constexpr"}
         fixed |= {"LANES": lanes, "MATCHES": matches}
-        found[function.__name__, *types.values()] = ASTSource(function, types, fixed)
+        name = names.pop() if names else function.__name__
+        found[name, *types.values()] = ASTSource(function, types, fixed)
 
     def empty(*shape, dtype=torch.float32):
         return torch.empty(shape, dtype=dtype, device="meta")
@@ -69,6 +72,9 @@ def variants(dtypes):
                 for epipolar in (False, True):
                     run(STAGES, Pairs(table, *rest), Options(epipolar=epipolar))
         winners.score_samples(empty(2, 5, 100), empty(2), empty(2, 8, 4, dtype=torch.int64))
+        for what in FORMULAS:
+            names.append(what.function.__name__)
+            triton_kernels.evaluate(what, empty(2, what.own, 100), empty(2, 3, what.shared + 1))
     return found
 
 

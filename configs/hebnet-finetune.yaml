@@ -10,9 +10,6 @@ data:
   batch_size: 4
   validation_cases: 100
   augmentation:
-    max_matches: 1700
-    # The network cannot see a rotation.
-    rotation: 0
     scale: 0.15
 trainer:
   max_steps: 1000

@@ -8,14 +8,13 @@ model:
 data:
   batch_size: 4
   augmentation:
-    max_matches: 1700
     swap: 0.25
-    mirror: 0.5
-    # The network cannot see a rotation.
-    rotation: 0
     scale: 0.15
+    thinning: 0.75
+    ratio_power: 2.5
+    blanking: 0.2
 trainer:
-  max_steps: 7500
+  max_steps: 24000
   # Only at the end: a validation scene is too small to choose among the steps.
-  val_check_interval: 7500
+  val_check_interval: 24000
   gradient_clip_val: 2

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from hebtorch.ransac import api as estimator
+from hebtorch.ransac.backends import BACKENDS
 from hebtorch.ransac.head import resolve_cuts
 from hebtorch.ransac.input_checks import check_table
 from hebtorch.ransac.point_sets import (
@@ -22,7 +23,7 @@ from hebtorch.ransac.point_sets import (
 )
 from hebtorch.ransac.result import Result
 from hebtorch.support import columns
-from hebtorch.support.errors import InputError, suggestion
+from hebtorch.support.errors import InputError, choose, suggestion
 
 Entry = TypeVar("Entry", bound=Callable[..., Result])
 
@@ -79,7 +80,8 @@ def estimate(
     from hebtorch.filters import head_of
 
     check_table(matches)
-    network = _network(filter, device_of(matches) or torch.device("cpu"))
+    backend = choose(options.get("backend", "auto"), BACKENDS, "backend")
+    network = _network(filter, device_of(matches) or torch.device("cpu"), backend)
     scores = _score(network, matches, mask, size1, size2)
     cuts = resolve_cuts(options, head_of(network), {})
     return estimator.estimate(matches, mask, scores, **(options | vars(cuts)))
@@ -123,7 +125,7 @@ def find_homography(
     return estimate(matches, mask, scores, **options)
 
 
-def _network(filter: str | nn.Module, device: torch.device) -> nn.Module:
+def _network(filter: str | nn.Module, device: torch.device, backend: str) -> nn.Module:
     if isinstance(filter, nn.Module):
         return filter
     if not isinstance(filter, str):
@@ -131,16 +133,21 @@ def _network(filter: str | nn.Module, device: torch.device) -> nn.Module:
             f"filter is a {type(filter).__name__}. Give a name such as 'hebnet', or the module "
             "that hebtorch.filters.load_filter(name, checkpoint) returns."
         )
-    return _named_network(filter, device)
+    return _named_network(filter, device, backend)
 
 
 @functools.lru_cache(maxsize=8)
-def _named_network(name: str, device: torch.device) -> nn.Module:
+def _named_network(name: str, device: torch.device, backend: str) -> nn.Module:
     from hebtorch.filters import load_filter
+    from hebtorch.filters.hebnet import HEBNet
 
     # Making a network draws its first weights, which must not shift the caller's random numbers.
     with torch.random.fork_rng([]), torch.inference_mode(False):
-        return load_filter(name).to(device)
+        network = load_filter(name).to(device)
+    # Numba is for the estimator alone if the matches lie on a GPU.
+    if isinstance(network, HEBNet) and backend != "numba":
+        network.backend = backend
+    return network
 
 
 def _score(

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import runpy
 from pathlib import Path
@@ -53,3 +54,11 @@ def pytest_runtest_setup(item):
 def launches(shared_data):
     """The counter of a call's launches and host reads, which lies beside the test data."""
     return runpy.run_path(str(shared_data.parent / "tools" / "launches.py"))["Launches"]
+
+
+@pytest.fixture(scope="session")
+def triton_device():
+    """Where the kernels run: on a GPU if there is one, else in Triton's interpreter."""
+    if importlib.util.find_spec("triton") is None and os.environ.get("CI") != "true":
+        pytest.skip("Triton is not installed")
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -36,6 +36,6 @@ def warn_if_unfamiliar(network: nn.Module, matches: Tensor, mask: Tensor) -> Non
     _silent_so_far.discard(network)
     warnings.warn(
         f"{type(network).__name__}'s bundled weights were trained on SIFT, and these matches lack "
-        "its keypoint sizes. Check that the filter helps, or fine-tune it on your detector.",
+        "its keypoint sizes. Use hebnet, which knows such matches, or fine-tune this filter.",
         stacklevel=2,
     )

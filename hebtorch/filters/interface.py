@@ -72,31 +72,49 @@ class Targets:
         return cls(**tensors)
 
 
+def check_length(matches: Tensor) -> None:
+    if matches.shape[-2] > MAX_MATCHES:
+        raise InputError(
+            f"A pair has {matches.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
+            "Pass only the best ones."
+        )
+
+
 def usable_rows(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """Finite (B, N, 9) matches, and the mask without the rows whose points are not finite.
 
     Masked rows become zero. An unknown angle, size or ratio becomes an ordinary one, and so does
     a column that is missing, or the same all through a pair.
     """
-    if matches.shape[-2] > MAX_MATCHES:
-        raise InputError(
-            f"A pair has {matches.shape[-2]:,} matches; the limit is {MAX_MATCHES:,}. "
-            "Pass only the best ones."
-        )
+    check_length(matches)
+    matches = matches if matches.is_floating_point() else matches.float()
     if matches.shape[-1] < columns.WITH_SNN:
         missing = columns.WITH_SNN - matches.shape[-1]
         matches = nn.functional.pad(matches, (0, missing), value=math.nan)
-    known = matches.isfinite()
-    mask = mask & known[..., columns.POINTS].all(-1)
-    if matches.shape[-2]:
-        extras = matches[..., columns.WITH_POINTS :]
-        counted = known[..., columns.WITH_POINTS :] & mask[..., None]
-        highest = torch.where(counted, extras, -math.inf).amax(-2, keepdim=True)
-        known[..., columns.WITH_POINTS :] &= (counted & (extras < highest)).any(-2, keepdim=True)
-    ordinary = torch.zeros_like(matches[..., :1, :])
-    ordinary[..., columns.SIZE1 : columns.SNN] = 3
-    ordinary[..., columns.SNN :] = 0.75
-    return torch.where(mask[..., None], torch.where(known, matches, ordinary), 0), mask
+    table, mask = marked_unknown(matches, mask)
+    filled = (
+        table[..., : columns.SIZE1, :].nan_to_num(0),
+        table[..., columns.SIZE1 : columns.SNN, :].nan_to_num(columns.ORDINARY_SIZE),
+        table[..., columns.SNN :, :].nan_to_num(columns.ORDINARY_RATIO),
+    )
+    return (torch.cat(filled, -2) * mask[..., None, :]).mT.contiguous(), mask
+
+
+def marked_unknown(matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, 9, N): NaN for what is masked, not finite or in a constant column; and the new mask.
+
+    Along that axis, a CPU needs half the time.
+    """
+    table = matches.mT.contiguous()
+    table = table + 0 * table.detach()
+    mask = mask & ~table[..., columns.POINTS, :].sum(-2).isnan()
+    table = table + torch.where(mask, 0.0, math.nan).to(table.dtype)[..., None, :]
+    if mask.shape[-1]:
+        extras = table[..., columns.WITH_POINTS :, :]
+        highest = extras.detach().nan_to_num(-math.inf).amax(-1, keepdim=True)
+        lowest = extras.detach().nan_to_num(math.inf).amin(-1, keepdim=True)
+        extras += torch.where(highest > lowest, 0.0, math.nan)
+    return table, mask
 
 
 def head_of(network: nn.Module) -> Head:
@@ -120,7 +138,9 @@ def needs_intrinsics(network: nn.Module) -> bool:
 def run_filter(network: nn.Module, batch: Batch) -> FilterOutput:
     """Call a filter with what it may see of a collated batch: no labels, pose or names."""
     _require(batch, "size1", "size2", *(("K1", "K2") if needs_intrinsics(network) else ()))
-    matches, mask = usable_rows(batch["matches"], batch["mask"])
+    matches, mask = batch["matches"], batch["mask"]
+    if not getattr(network, "_takes_raw_rows", False):
+        matches, mask = usable_rows(matches, mask)
     intrinsics = {key: batch[key] for key in ("K1", "K2")} if needs_intrinsics(network) else {}
     # On a GPU the check would stall every call; there, such pairs score NaN and fail.
     if not all(K.isfinite().all() for K in intrinsics.values() if K.is_cpu):
@@ -150,7 +170,9 @@ def score_batch(network: nn.Module, batch: Batch) -> Tensor:
     """(B, N) float32 scores for a collated batch; −inf for padding and for non-finite rows."""
     _require(batch, "matches", "mask")
     _check_columns(network, batch["matches"], batch["mask"])
-    mask = batch["mask"] & batch["matches"][..., columns.POINTS].isfinite().all(-1)
+    mask = batch["mask"] & (
+        batch["matches"][..., columns.POINTS].sum(-1, dtype=torch.float32) * 0 == 0
+    )
     if mask.numel() == 0:
         return torch.zeros_like(mask, dtype=torch.float32)
     if isinstance(network, StoredScores):
@@ -180,6 +202,22 @@ def _check_columns(network: nn.Module, matches: Tensor, mask: Tensor) -> None:
         )
     if matches.shape[-1] < columns.WITH_SHAPES:
         warn_if_unfamiliar(network, matches, mask)
+
+
+class Grown(nn.Module):
+    """A network whose layers have grown, at their ends, since a release stored them."""
+
+    def upgraded(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """A state dictionary of any release, in today's shapes."""
+        raise NotImplementedError
+
+
+def padded(value: Tensor, like: Tensor) -> Tensor:
+    """With zeros after the end of each axis, up to the shape of ``like``, if it fits into that."""
+    missing = [wanted - had for had, wanted in zip(value.shape, like.shape, strict=False)]
+    if value.ndim != like.ndim or min(missing, default=0) < 0:
+        return value
+    return nn.functional.pad(value, [x for more in missing[::-1] for x in (0, more)])
 
 
 class StoredScores(nn.Module):

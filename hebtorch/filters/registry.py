@@ -54,7 +54,7 @@ def load_filter(name: str, checkpoint: PathLike | None = None, **options: Any) -
     network, _ = build_filter(name, checkpoint, options)
     if checkpoint is None and name in FILTERS and list(network.parameters()):
         raise InputError(f"The bundled weights of {name} are missing. Install hebtorch again.")
-    if checkpoint == BUNDLED:
+    if checkpoint == BUNDLED and not getattr(network, "knows_other_detectors", False):
         mark_trained_on_sift(network)
     return network.eval()
 

@@ -17,8 +17,10 @@ from hebtorch.data import collate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.evaluation.hardware import processor
 from hebtorch.evaluation.saved_work import version_of
+from hebtorch.filters.hebnet.engine import agrees, engine_for
+from hebtorch.filters.hebnet.formulas import FORMULAS
 from hebtorch.ransac import DifferentiableRansac, estimate, twins
-from hebtorch.ransac.backends import on_device, triton_stages
+from hebtorch.ransac.backends import on_device, on_tensors, triton_stages
 from hebtorch.ransac.numba_backend.driver import STAGES as NUMBA_STAGES
 from hebtorch.ransac.options import Options
 from hebtorch.ransac.stages import Pairs, Stages
@@ -92,6 +94,13 @@ def _compare_layers(device: torch.device) -> str:
     return f"{share:.0%} of the runs agree"
 
 
+def _compare_formulas(device: torch.device) -> str:
+    evaluate = engine_for("triton", device).evaluate
+    if wrong := [x.function.__name__ for x in FORMULAS if not agrees(evaluate, x, device)]:
+        raise _WrongError(f"{', '.join(wrong)} disagree with torch")
+    return f"{len(FORMULAS)} agree with torch"
+
+
 def _replay_a_graph(device: torch.device) -> str:
     table, mask, _, _ = twins.sample_pairs(device)
     expected, graph = estimate(table, mask, backend="triton"), torch.cuda.CUDAGraph()
@@ -139,7 +148,7 @@ def _attempt(name: str, check: Callable[[], str]) -> Outcome:
 def checks(device: torch.device) -> Iterator[Outcome]:
     """On a CPU, Triton's kernels run in its interpreter, if that is on."""
     on_gpu = device.type == "cuda"
-    yield _attempt("Numba against torch", lambda: _compare(twins.on_tensors(NUMBA_STAGES), _CPU))
+    yield _attempt("Numba against torch", lambda: _compare(on_tensors(NUMBA_STAGES), _CPU))
     name = "Triton against torch" if on_gpu else "Triton, interpreted"
     try:
         stages = triton_stages(device)
@@ -148,6 +157,7 @@ def checks(device: torch.device) -> Iterator[Outcome]:
     else:
         yield _attempt(name, lambda: _compare(stages, device))
         yield _attempt("The layer's search", lambda: _compare_layers(device))
+        yield _attempt("hebnet's kernels", lambda: _compare_formulas(device))
         if on_gpu:
             yield _attempt("CUDA graph", lambda: _replay_a_graph(device))
     yield _attempt("Training", lambda: _train(device))

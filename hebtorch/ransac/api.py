@@ -51,6 +51,7 @@ def estimate(
         top_k: Keep this many of the best-ranked matches; None keeps all.
         half_weight_rank: Count the match of rank r as 1 / (1 + r / half_weight_rank); None counts
             all alike. It helps only with scores that tell the plane from other correct matches.
+            With it, epipolar mode too goes by the scores.
         max_iterations: Most minimal samples to draw.
         confidence: Stop once a better model would have been sampled with this probability.
         seed: Equal seeds repeat a result, whatever the batch and the number of threads.

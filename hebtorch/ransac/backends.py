@@ -3,8 +3,10 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +38,26 @@ def triton_stages(device: torch.device) -> Stages[Tensor]:
             "backend out, or set TRITON_INTERPRET=1 before Python starts to emulate the kernels."
         )
     return driver.STAGES
+
+
+def on_tensors(stages: Stages[np.ndarray]) -> Stages[Tensor]:
+    """Numba's stages, for CPU tensors."""
+
+    def wrapped(stage: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            found = stage(*_converted(arguments, Tensor, Tensor.numpy))
+            return _converted(found, np.ndarray, torch.from_numpy)
+
+        return call
+
+    return Stages(*(wrapped(getattr(stages, name)) for name in Stages._fields))
+
+
+def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
+    """With each ``kind`` in nested tuples converted. Torch's own tree map is far slower."""
+    if not isinstance(value, tuple):
+        return convert(value) if isinstance(value, kind) else value
+    return tuple.__new__(type(value), [_converted(part, kind, convert) for part in value])
 
 
 @functools.cache

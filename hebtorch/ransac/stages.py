@@ -105,7 +105,8 @@ class Stages(NamedTuple, Generic[A]):
         rank: The rows of at least a status, by the pairs' scores or else by ratio and votes: at
             most a number of them, weighted by a half-weight rank.
         explore: Each slot's best sample and the (B) turns taken, given the confidence.
-        polish: From those, the finalists, best first, and the (B) samples drawn in both stages.
+        grow: The best of those, each refined on its wider surroundings, with its merit.
+        polish: From those and the turns, the finalists, best first, and the (B) samples drawn.
         fit: The best finalist, refined in float64; the rival stays if that lost too much merit.
         fundamental: The families, from all matches, the frames, the finalists, the fit and a key.
         keep_rigid: The matches that agree with the families, given the frames.
@@ -115,11 +116,29 @@ class Stages(NamedTuple, Generic[A]):
     screen: Callable[[Pairs[A], float], Screened[A]]
     rank: Callable[[Pairs[A], Screened[A], int, int, float], Ranked[A]]
     explore: Callable[[Search[A], float], tuple[Models[A], A]]
+    grow: Callable[[Search[A], Models[A]], Models[A]]
     polish: Callable[[Search[A], Models[A], A], tuple[Models[A], A]]
     fit: Callable[[Pairs[A], Search[A], Models[A], Fit[A] | None], Fit[A]]
     fundamental: Callable[[Ranked[A], A, Models[A], Fit[A], int], A]
     keep_rigid: Callable[[Ranked[A], A, A], Ranked[A]]
     judge: Callable[[Pairs[A], Screened[A], Fit[A], A | None, float], Verdict[A]]
+
+
+def finalists_of(stages: Stages[A], search: Search[A], confidence: float) -> tuple[Models[A], A]:
+    """A search's best planes, and the (B) samples that it drew."""
+    samples, turns = stages.explore(search, confidence)
+    return stages.polish(search, stages.grow(search, samples), turns)
+
+
+def _for_motion(pairs: Pairs[Any], options: Options) -> Pairs[Any]:
+    """With the scores that rank the matches for F, if any."""
+    # Scores that do not deserve rank weights do worse than our own ranking.
+    if pairs.scores is None or not options.half_weight_rank:
+        return pairs._replace(scores=None)
+    if options.score_threshold is None:
+        return pairs
+    # The very best all lie on the plane, and say nothing of the epipole.
+    return pairs._replace(scores=pairs.scores.clip(max=float(options.score_threshold)))
 
 
 def run(stages: Stages[A], pairs: Pairs[A], options: Options) -> tuple[A, ...]:
@@ -128,7 +147,7 @@ def run(stages: Stages[A], pairs: Pairs[A], options: Options) -> tuple[A, ...]:
     iterations, half_weight_rank = int(options.max_iterations), options.half_weight_rank
 
     def find(search: Search[A], rival: Fit[A] | None) -> tuple[Models[A], Fit[A], Any]:
-        finalists, drawn = stages.polish(search, *stages.explore(search, options.confidence))
+        finalists, drawn = finalists_of(stages, search, options.confidence)
         return finalists, stages.fit(pairs, search, finalists, rival), drawn
 
     screened = stages.screen(pairs, threshold)
@@ -141,7 +160,7 @@ def run(stages: Stages[A], pairs: Pairs[A], options: Options) -> tuple[A, ...]:
     if options.epipolar:
         uncut = ranked
         if pairs.kept is not None or options.top_k or half_weight_rank:
-            uncut = stages.rank(pairs._replace(scores=None), screened, CUT, MAX_MATCHES, math.inf)
+            uncut = stages.rank(_for_motion(pairs, options), screened, CUT, MAX_MATCHES, math.inf)
         family = stages.fundamental(uncut, frame, finalists, fit, stream(seed, 1))
         rigid, plan = stages.keep_rigid(ranked, frame, family), math.ceil(iterations * RIGID_SHARE)
         _, fit, more = find(Search(rigid, frame, family, plan_for(plan), stream(seed, 2)), fit)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
@@ -19,7 +18,7 @@ from hebtorch.ransac.torch_backend.sampling import places
 
 # Rounding can tip the choice between two models of nearly equal score, so in the stages that choose
 # a few pairs may differ. In the others, none may.
-_CHOOSING, LEAST_AGREEMENT = ("polish", "fundamental", "keep_rigid"), 0.7
+_CHOOSING, LEAST_AGREEMENT = ("grow", "polish", "fundamental", "keep_rigid"), 0.7
 _LEAST_EQUAL_SAMPLES = 0.9
 _SAMPLE_PAIRS = 8
 
@@ -47,9 +46,12 @@ def _ranked(ours: Ranked[Tensor], theirs: Ranked[Tensor]) -> Tensor:
     return (ours.counts == theirs.counts) & _all(same | (places(same) >= ours.counts[:, None]))
 
 
+def _scored(ours: Models[Tensor], theirs: Models[Tensor]) -> Tensor:
+    return _close(ours.score, theirs.score, 1e-2).float().mean(1) >= _LEAST_EQUAL_SAMPLES
+
+
 def _explored(ours: tuple[Models[Tensor], Tensor], theirs: tuple[Models[Tensor], Tensor]) -> Tensor:
-    equal = _close(ours[0].score, theirs[0].score, 1e-2).float().mean(1)
-    return (ours[1] == theirs[1]) & (equal >= _LEAST_EQUAL_SAMPLES)
+    return (ours[1] == theirs[1]) & _scored(ours[0], theirs[0])
 
 
 def _polished(ours: tuple[Models[Tensor], Tensor], theirs: tuple[Models[Tensor], Tensor]) -> Tensor:
@@ -75,6 +77,7 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Tensor]] = {
     "screen": _screened,
     "rank": _ranked,
     "explore": _explored,
+    "grow": _scored,
     "polish": _polished,
     "fit": _fitted,
     "fundamental": _families,
@@ -117,16 +120,3 @@ def sample_pairs(device: torch.device) -> Pairs[Tensor]:
 def disagreements(stages: Stages[Tensor], device: torch.device, epipolar: bool) -> list[str]:
     """The names of the stages that are wrong on the sample pairs."""
     return too_low(agreement(stages, sample_pairs(device), Options(epipolar=epipolar)))
-
-
-def on_tensors(stages: Stages[np.ndarray]) -> Stages[Tensor]:
-    """Numba's stages, for CPU tensors."""
-
-    def wrapped(stage: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            found = stage(*tree_map_only(Tensor, Tensor.numpy, arguments))
-            return tree_map_only(np.ndarray, torch.from_numpy, found)
-
-        return call
-
-    return Stages(*(wrapped(getattr(stages, name)) for name in Stages._fields))

@@ -8,3 +8,5 @@ X1, Y1, X2, Y2, ANGLE1, ANGLE2, SIZE1, SIZE2, SNN = range(9)
 INLIER = 9
 
 WITH_POINTS, WITH_SHAPES, WITH_SNN = 4, 8, 9
+# What a filter gets in place of an unknown size, in pixels, and ratio. An unknown angle is zero.
+ORDINARY_SIZE, ORDINARY_RATIO = 3.0, 0.75

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hebtorch.filters.interface import marked_unknown
 from hebtorch.geometry.linear import similarity
 from hebtorch.geometry.mapping import adjugate, homogeneous, transfer, unit_norm
 from hebtorch.support import columns
@@ -23,6 +24,7 @@ _UNTOUCHED_SHARE = 0.2
 # A case of the benchmark has at least so many.
 _LEAST_INLIERS = 10
 _CORRECT_PX = 4.0
+_TOGETHER_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Augmentation:
         thinning: Largest share of a pair's correct matches that is dropped. Ten inliers stay.
         ratio_power: Wrong matches' SNN ratios are raised to powers from 1 to at most 1 plus this,
             which makes them look better, as repeated structure does.
+        blanking: Probability of making a pair's angles unknown, and likewise its sizes and its
+            ratios. In half of the pairs, the three go together.
     """
 
     max_matches: int | None = 2000
@@ -51,10 +55,11 @@ class Augmentation:
     perspective: float = 0.05
     thinning: float = 0.0
     ratio_power: float = 0.0
+    blanking: float = 0.0
 
     def __post_init__(self) -> None:
         limits = {"swap": 1, "mirror": 1, "rotation": 180, "scale": 4, "perspective": 0.4}
-        limits |= {"stretch": 2, "thinning": 1, "ratio_power": 10}
+        limits |= {"stretch": 2, "thinning": 1, "ratio_power": 10, "blanking": 1}
         for name, limit in limits.items():
             if not 0 <= (value := getattr(self, name)) <= limit:
                 raise InputError(f"The augmentation's {name} is {value}. Give 0 to {limit}.")
@@ -64,7 +69,12 @@ class Augmentation:
     def __call__(self, batch: Batch, seed: int) -> dict[str, Any]:
         """A new batch; equal seeds give equal ones."""
         uniform = _uniform_draws(batch["mask"], seed)
-        batch = self._hardened(batch, uniform)
+        # Hardening or a warp would make a constant column look informative.
+        known = marked_unknown(batch["matches"], batch["mask"])[0].mT.isfinite()
+        if self.blanking:
+            known &= self._spared_columns(uniform)[:, None]
+        matches = batch["matches"].masked_fill(~known & batch["mask"][..., None], math.nan)
+        batch = self._hardened({**batch, "matches": matches}, uniform)
         mask = batch["mask"]
         if self.max_matches is not None and self.max_matches < mask.shape[1]:
             batch = take_rows(batch, (uniform(mask.shape[1]) + mask).topk(self.max_matches).indices)
@@ -90,6 +100,14 @@ class Augmentation:
         matches[..., columns.SNN] **= powers.to(matches.dtype)
         dropped = self.thinning * strengths[:, 1:]
         return thin({**batch, "matches": matches}, correct, dropped, uniform(length))
+
+    def _spared_columns(self, uniform: Callable[..., Tensor]) -> Tensor:
+        """(B, 9): those that blanking leaves."""
+        draws = uniform(3)
+        draws = torch.where(uniform(1) < _TOGETHER_SHARE, draws[:, :1], draws)
+        angles, sizes, ratios = (draws >= self.blanking).unbind(1)
+        points = [torch.ones_like(angles)] * columns.WITH_POINTS
+        return torch.stack([*points, angles, angles, sizes, sizes, ratios], 1)
 
     def _random_warp(
         self, size: Tensor, mirrored: Tensor, uniform: Callable[..., Tensor]

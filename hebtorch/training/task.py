@@ -2,6 +2,7 @@
 
 import fnmatch
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -13,8 +14,10 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from hebtorch.filters.interface import (
     Batch,
+    Grown,
     Targets,
     head_of,
+    padded,
     run_filter,
     score_batch,
     set_head,
@@ -41,6 +44,18 @@ def _train_only(network: nn.Module, patterns: list[str]) -> None:
             raise InputError(f"No parameter matches {pattern!r}. Choose from: {layers}.")
         for name in names:
             parameters[name].requires_grad_(True)
+
+
+def _grow_optimiser(
+    state: dict[str, Any], stored: list[str], parameters: Mapping[str, Tensor]
+) -> None:
+    """Renumber and pad its running averages, which are in the order of the ``stored`` names."""
+    names, places = [x for x in stored if x in parameters], list(parameters)
+    state["state"] = {
+        places.index(names[place]): {k: padded(x, parameters[names[place]]) for k, x in own.items()}
+        for place, own in state["state"].items()
+    }
+    state["param_groups"][0]["params"] = list(range(len(places)))
 
 
 class FilterTask(LightningModule):
@@ -237,10 +252,14 @@ class FilterTask(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """An earlier release's optimiser was not fused, and its settings would replace ours."""
+        """Bring an earlier release's optimiser up to date: it was not fused, and may be smaller."""
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
                 group["fused"] = True
+            if isinstance(self.network, Grown):
+                _grow_optimiser(
+                    state, list(checkpoint["state_dict"]), dict(self.named_parameters())
+                )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[RECORD_KEY] = describe(self.network, self.filter_name, self.options)

@@ -11,7 +11,15 @@ def test_it_reports_every_check_and_the_speeds(device, capsys, monkeypatch, tmp_
     assert main(["selftest", "--device", device]) == 0
     report = capsys.readouterr().out
     assert "FAILED" not in report
-    for part in (torch.__version__, "8 stages", "Triton", "steps of CNe", "numba on", "kornia on"):
+    for part in (
+        torch.__version__,
+        "9 stages",
+        "Triton",
+        "hebnet",
+        "steps of CNe",
+        "numba on",
+        "kornia on",
+    ):
         assert part in report
     assert not list(tmp_path.iterdir())
 

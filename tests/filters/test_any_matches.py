@@ -36,12 +36,13 @@ def test_missing_and_constant_columns_are_unknown(name):
 
 @pytest.mark.parametrize("sizes", [[math.nan], [0.33], [31 * 1.2**level for level in range(8)]])
 def test_bundled_weights_say_once_that_a_detector_is_not_sift(sizes, recwarn):
-    network, matches = load_filter("hebnet"), BATCH["matches"][1].clone()
+    network, matches = load_filter("cne"), BATCH["matches"][1].clone()
     hebtorch.estimate(matches, filter=network)
     assert not recwarn
     matches[:, 6:8] = torch.tensor(sizes).repeat(len(matches))[: len(matches), None]
     for _ in range(2):
         hebtorch.estimate(matches, filter=network)
+    hebtorch.estimate(matches, filter=load_filter("hebnet"))
     assert ["trained on SIFT" in str(warning.message) for warning in recwarn] == [True]
 
 
@@ -55,7 +56,7 @@ def test_a_scene_of_bare_points_is_evaluated_with_one_word(tmp_path, capsys):
         "--path",
         tmp_path,
         "--filter",
-        "hebnet",
+        "cne",
         "--core_number",
         0,
         "--out",

@@ -10,15 +10,18 @@ from hebtorch import HEB, collate, estimate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Targets, head_of, load_filter, score_batch
 from hebtorch.filters.hebnet import HEBNet
-from hebtorch.filters.hebnet.candidates import transfer_errors, transfer_forms
-from hebtorch.filters.hebnet.cloud import make_cloud
-from hebtorch.filters.hebnet.neighbours import Kernel, factorise
+from hebtorch.filters.hebnet.cloud import prepare
+from hebtorch.filters.hebnet.engine import engine_for
+from hebtorch.filters.hebnet.judge import squared_error, tidied
+from hebtorch.filters.hebnet.neighbours import Kernel, factorised
 from hebtorch.filters.interface import run_filter
 from hebtorch.geometry import transfer_error
 from hebtorch.metrics.precision_recall import average_precision
 from hebtorch.support import columns
 from hebtorch.support.yaml_files import read_yaml
-from hebtorch.training.augmentation import warp_image
+from hebtorch.training.augmentation import correct_matches, warp_image
+
+TORCH = engine_for("torch", torch.device("cpu"))
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +41,7 @@ def case(count, seed=0, **options):
 
 def cloud_of(count):
     batch = collate([case(count)])
-    return make_cloud(batch["matches"].double(), batch["mask"])[0]
+    return prepare(TORCH, batch["matches"].double(), batch["mask"]).cloud
 
 
 def test_the_weights_are_small_and_match_the_config_and_the_card(network):
@@ -50,7 +53,7 @@ def test_the_weights_are_small_and_match_the_config_and_the_card(network):
     assert f"{sum(each.numel() for each in network.parameters()):,} weights" in card
 
 
-def test_it_ranks_better_than_the_snn_ratio_on_the_site_it_never_saw(network, facades):
+def test_it_ranks_real_matches_better_than_the_snn_ratio(network, facades):
     data = HEB(facades, "train", "Kyiv")
     batch = collate([data[index] for index in range(0, len(data), 4)])
     ours, ratio = (
@@ -91,14 +94,34 @@ def test_row_order_changes_nothing(network, ratios_known):
     torch.testing.assert_close(shuffled, score_batch(network, batch)[:, rows])
 
 
-@pytest.mark.parametrize(("image", "degrees"), [(1, 90), (2, 180), (2, 37)])
-def test_turning_an_image_changes_nothing(exact, image, degrees):
-    batch = collate([case(900)])
-    batch["matches"] = batch["matches"].double()
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-    turn = torch.tensor([[[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]], dtype=torch.float64)
-    turned = score_batch(exact, warp_image(batch, image, turn))
-    torch.testing.assert_close(turned, score_batch(exact, batch), atol=1e-4, rtol=1e-3)
+def warped(batch, image, degrees=0, zoom=1):
+    cos, sin = (zoom * f(math.radians(degrees)) for f in (math.cos, math.sin))
+    warp = torch.tensor([[[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]], dtype=torch.float64)
+    return warp_image(batch, image, warp)
+
+
+@pytest.mark.parametrize("known", [4, 9])
+@pytest.mark.parametrize(
+    ("image", "degrees", "zoom"), [(1, 90, 1), (2, 180, 1), (2, 37, 1), (1, 0, 4), (2, 0, 8)]
+)
+def test_a_turned_or_enlarged_image_keeps_its_plane(network, known, image, degrees, zoom):
+    batch = warped(collate([case(900, kind="flat", inliers=80)]), image, degrees, zoom)
+    scores = score_batch(network, batch | {"matches": batch["matches"][..., :known]})
+    assert average_precision(scores, batch["inliers"], batch["mask"]) > 0.85
+
+
+def test_below_the_cut_the_correct_matches_off_the_plane_lead(network, facades):
+    data = HEB(facades, "train", "Alcatraz")
+    batch = collate([data[index] for index in range(0, len(data), 20)])
+    scores = score_batch(network, batch)
+    cut = batch["mask"] & ~head_of(network).keep(scores, batch["mask"])
+    correct = correct_matches(batch) & cut
+    assert correct.sum() > 30
+    ours, ratio = (
+        average_precision(each, correct, cut).nanmean()
+        for each in (scores, -batch["matches"][..., columns.SNN])
+    )
+    assert ours > ratio + 0.1
 
 
 DAMAGE = {
@@ -125,7 +148,8 @@ def test_scores_are_finite_and_no_pair_is_cut_to_nothing(network, count, damage)
 def test_it_can_be_called_directly_on_raw_rows(network):
     batch = collate([case(300)])
     batch["matches"][0, 3, 0] = math.inf
-    direct = network(batch["matches"], batch["mask"]).scores
+    with torch.no_grad():
+        direct = network(batch["matches"], batch["mask"]).scores
     assert direct[0, 3] == 0
     torch.testing.assert_close(direct[:, 4:], score_batch(network, batch)[:, 4:])
 
@@ -153,8 +177,8 @@ def test_the_kernel_is_the_sum_of_its_four_distances():
     first, second, turns, zooms = (z[:, None] - z for z in (first, second, turn, log_zoom))
     distances = [first * zoom.sqrt(), (second - turn * zoom * first) / zoom.sqrt(), turns, zooms]
     expected = 1 - sum((z.abs() / width) ** 2 for z, width in zip(distances, widths, strict=True))
-    factors = factorise(cloud)
-    found = factors.keys.mT @ Kernel(*widths).double().queries(factors)
+    keys, queries = Kernel(*widths).double()(cloud, TORCH.apply(factorised, cloud.table))
+    found = keys.mT @ queries
     torch.testing.assert_close(found[0], expected, atol=1e-4, rtol=1e-5)
 
 
@@ -162,13 +186,14 @@ def test_transfer_errors_are_in_squared_pixels():
     cloud = cloud_of(30)
     H = torch.tensor([[1.1, 0.2, 0.1], [-0.1, 0.9, 0.3], [0.05, -0.1, 1]], dtype=torch.float64)
     expected = transfer_error(H, *cloud.points[0].T.split(2, 1)) * cloud.pixels.item()
-    found = transfer_errors(H.view(1, 1, 9), transfer_forms(cloud))
-    torch.testing.assert_close(found[0, 0], expected.square())
+    found = squared_error(cloud.points[0], tidied(TORCH, cloud, -2 * H.view(1, 1, 9))[0, 0])
+    torch.testing.assert_close(found, expected.square())
 
 
 def test_the_losses_ignore_padding_and_reach_every_weight():
     network = load_filter("hebnet").double()
     items = [case(500), case(450, 1, kind="rotation"), case(3, 2), case(0, 3)]
+    items[0]["matches"][:, 4:] = math.nan
     batch = collate(items)
     padded = batch | {key: functional.pad(batch[key], (0, 9)) for key in ("mask", "inliers")}
     padded["matches"] = functional.pad(batch["matches"], (0, 0, 0, 9))

@@ -1,9 +1,5 @@
-import importlib.util
-import os
-
 import numpy as np
 import pytest
-import torch
 
 TRUE_H = np.array([[0.9, -0.15, 60.0], [0.12, 1.05, -30.0], [1e-4, -5e-5, 1.0]])
 
@@ -49,14 +45,6 @@ def plane():
 @pytest.fixture(params=["numba", "torch"])
 def backend(request):
     return request.param
-
-
-@pytest.fixture(scope="session")
-def triton_device():
-    """Where the kernels run: on a GPU if there is one, else in Triton's interpreter."""
-    if importlib.util.find_spec("triton") is None and os.environ.get("CI") != "true":
-        pytest.skip("Triton is not installed")
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
 @pytest.fixture(scope="session", params=["numba", "torch", "triton"])

@@ -11,6 +11,8 @@ import torch
 
 import hebtorch
 from hebtorch.data.synthetic_case import make_case
+from hebtorch.filters import load_filter, score_batch
+from hebtorch.filters.hebnet.formulas import FORMULAS
 from hebtorch.ransac import DifferentiableRansac, backends, twins
 from hebtorch.ransac.torch_backend import homography
 from hebtorch.ransac.torch_backend.driver import STAGES
@@ -75,6 +77,21 @@ def test_the_cost_of_the_layer_forward_and_backward(counted, sampling):
     assert cost.bytes <= 8 * MEGABYTE * 4
 
 
+@pytest.mark.parametrize("pairs", [1, 12])
+def test_the_cost_of_hebnet(counted, pairs):
+    (matches, mask), network = batch_of(pairs), load_filter("hebnet", backend="triton")
+    batch = {"matches": matches, "mask": mask, "size1": None, "size2": None}
+    cost = counted(lambda: score_batch(network, batch))
+    assert cost.count <= 400
+    assert cost.reads == 0
+
+
+def test_one_call_runs_hebnet_on_the_estimators_back_end(counted):
+    cost = counted(lambda: hebtorch.estimate(*batch_of(2), filter="hebnet", backend="triton"))
+    assert cost.operators["triton:_each"] > 0
+    assert cost.reads == 0
+
+
 def test_the_layer_reads_nothing_without_triton_either(launches):
     matches = batch_of(1)[0].requires_grad_()
     with launches() as cost:
@@ -96,7 +113,7 @@ def test_every_kernel_compiles_without_a_spill(capability, triton_device):
     assert ran.returncode == 0, ran.stdout + ran.stderr
     sources = "".join(x.read_text() for x in ROOT.glob("hebtorch/ransac/triton_backend/*.py"))
     compiled = {line.split()[0] for line in ran.stdout.splitlines() if "registers" in line}
-    assert len(compiled) == sources.count("@kernel\n")
+    assert len(compiled) == sources.count("@kernel\n") + len(FORMULAS)
 
 
 def test_triton_on_a_cpu_names_the_remedy(triton_device):

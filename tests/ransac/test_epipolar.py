@@ -3,6 +3,8 @@ import torch
 
 import hebtorch
 from hebtorch.data.synthetic_case import make_case
+from hebtorch.geometry.mapping import homogeneous
+from hebtorch.training.augmentation import correct_matches
 
 
 def accuracy(batch, **options):
@@ -30,3 +32,28 @@ def test_without_parallax_the_plain_homography_stays(kind, backend):
         for mode in (False, True)
     )
     assert torch.equal(plain, epipolar)
+
+
+def test_scores_rank_the_matches_for_f_only_with_rank_weights(backend):
+    """Two rigid scenes share a pair. The smaller one scores higher, and only it passes the cut."""
+    small, large = (
+        make_case(n, matches=size, inliers=size // 12) for n, size in enumerate((900, 4000))
+    )
+    batch = hebtorch.collate([small])
+    own = small["matches"][correct_matches(batch)[0]].repeat(3, 1)
+    own[:, :4] += 0.1 * torch.randn(len(own), 4, generator=torch.Generator().manual_seed(0))
+    own[:, 8] = 0.99
+    matches = torch.cat([own, large["matches"]])
+    scores = (torch.arange(len(matches)) < len(own)).float()
+    options = {"scores": scores, "score_threshold": 0.5, "epipolar": True, "backend": backend}
+
+    def share_on_lines(F):
+        first, second = homogeneous(own[:, :2]).double(), homogeneous(own[:, 2:4]).double()
+        lines = first @ F.T
+        return ((lines * second).sum(1).abs() < 3 * lines[:, :2].norm(dim=1)).float().mean()
+
+    weighted, plain = (
+        hebtorch.estimate(matches, half_weight_rank=x, **options) for x in (300, None)
+    )
+    assert share_on_lines(weighted.F) > 0.9
+    assert share_on_lines(plain.F) < share_on_lines(weighted.F)

@@ -6,7 +6,7 @@ import torch
 from hebtorch import collate, estimate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.ransac import DifferentiableRansac, twins
-from hebtorch.ransac.backends import triton_stages
+from hebtorch.ransac.backends import on_tensors, triton_stages
 from hebtorch.ransac.numba_backend.driver import STAGES as NUMBA
 from hebtorch.ransac.options import Options
 from hebtorch.ransac.stages import Pairs, Stages
@@ -15,7 +15,7 @@ from hebtorch.ransac.stages import Pairs, Stages
 @pytest.fixture(params=["numba", "triton"])
 def twin(request):
     if request.param == "numba":
-        return twins.on_tensors(NUMBA), torch.device("cpu")
+        return on_tensors(NUMBA), torch.device("cpu")
     device = request.getfixturevalue("triton_device")
     return triton_stages(device), device
 
@@ -27,6 +27,7 @@ def test_every_stage_agrees(twin):
         "screen",
         "rank",
         "explore",
+        "grow",
         "polish",
         "fit",
         "fundamental",
@@ -54,7 +55,7 @@ def test_they_agree_on_a_large_pair_of_points_alone(twin):
 
 @pytest.mark.parametrize("name", Stages._fields)
 def test_the_comparison_names_a_stage_that_is_wrong(name):
-    stages = twins.on_tensors(NUMBA)
+    stages = on_tensors(NUMBA)
 
     def wrong(*arguments):
         found = getattr(stages, name)(*arguments)

@@ -15,6 +15,7 @@ from hebtorch import HEB, collate
 from hebtorch.builder import Pi3D
 from hebtorch.cli.main import main
 from hebtorch.filters import Head, PrecomputedScores, head_of, load_filter, score_batch
+from hebtorch.training.task import FilterTask
 
 RELEASE = Path(__file__).with_name("e8aec0e")
 PINNED = json.loads((RELEASE / "surface.json").read_text())
@@ -112,7 +113,11 @@ def test_a_run_resumes(stored, capsys):
     assert "Resuming at step 2" in capsys.readouterr().err
     checkpoint = torch.load("run/last.ckpt", weights_only=True)
     assert checkpoint["global_step"] == 3
-    assert {int(x["step"]) for x in checkpoint["optimizer_states"][0]["state"].values()} == {3}
+    before = torch.load(RELEASE / "run/last.ckpt", weights_only=True)
+    names = [name for name, _ in FilterTask("hebnet").named_parameters()]
+    states = checkpoint["optimizer_states"][0]["state"]
+    continued = {names[place] for place, state in states.items() if state["step"] == 3}
+    assert continued == set(before["state_dict"])
 
 
 def test_hebnets_released_weights_give_their_scores():

@@ -116,3 +116,23 @@ def test_only_wrong_matches_get_better_ratios(repeated):
 def test_without_a_pose_the_inliers_are_the_correct_matches(repeated):
     unposed = repeated | {"pose": repeated["pose"] * math.nan}
     assert torch.equal(correct_matches(unposed), repeated["inliers"])
+
+
+def test_blanking_takes_whole_groups_of_columns_at_its_rate():
+    many = collate([make_case(0, matches=40, inliers=20)] * 400)
+    unknown = Augmentation(blanking=0.3)(many, 0)["matches"].isnan()
+    blanked = unknown.all(1)
+    assert torch.equal(blanked, unknown.any(1))
+    assert not blanked[:, :4].any()
+    assert torch.equal(blanked[:, [4, 6]], blanked[:, [5, 7]])
+    assert blanked[:, 4:].float().mean(0).tolist() == pytest.approx([0.3] * 5, abs=0.07)
+    assert 0.1 < blanked[:, 4:].all(1).float().mean() < 0.22
+
+
+def test_a_constant_column_stays_unknown_through_a_warp(batch):
+    matches = batch["matches"].clone()
+    matches[..., 6:] = 1
+    changed = Augmentation(None, perspective=0.3, ratio_power=2)(batch | {"matches": matches}, 0)
+    real = changed["matches"][changed["mask"]]
+    assert real[:, 6:].isnan().all()
+    assert real[:, :6].isfinite().all()

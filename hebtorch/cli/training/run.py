@@ -13,7 +13,13 @@ from lightning.pytorch.loggers import WandbLogger
 
 from hebtorch.filters.interface import head_of, set_head
 from hebtorch.filters.registry import BUNDLED, has_bundled_weights
-from hebtorch.filters.weights.checkpoints import BEST, load_weights, read_torch, read_weights
+from hebtorch.filters.weights.checkpoints import (
+    BEST,
+    load_weights,
+    read_torch,
+    read_weights,
+    upgraded,
+)
 from hebtorch.support.errors import InputError
 from hebtorch.support.progress import say
 from hebtorch.training.callbacks import LAST
@@ -55,15 +61,16 @@ class Run:
         path = Path(self.ckpt_path or self.folder.path / LAST).expanduser()
         if self.ckpt_path is None and (self._is_trial or not path.exists()):
             return None, 0
-        read_weights(path)
+        weights = read_weights(path)
         content = read_torch(path) if path.suffix == ".ckpt" else {}
         if "optimizer_states" not in content:
             raise InputError(
                 f"{path} is not a run's {LAST}. To start from its weights, use --model.checkpoint."
             )
+        network = self.task.network
         shapes = [
             {key: value.shape for key, value in state.items()}
-            for state in (content["state_dict"], self.task.state_dict())
+            for state in (upgraded(network, weights.state), network.state_dict())
         ]
         if shapes[0] != shapes[1]:
             raise InputError(

@@ -1,51 +1,74 @@
-"""HEBNet's three stages, and its scores."""
+"""HEBNet's stages in their order, and its scores."""
 
+import math
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
-from hebtorch.filters.hebnet.candidates import (
-    TRIPLES,
-    Proposer,
-    closeness,
-    transfer_errors,
-    transfer_forms,
-)
-from hebtorch.filters.hebnet.cloud import Cloud, make_cloud
-from hebtorch.filters.hebnet.judge import Judge
+from hebtorch.filters.hebnet import candidates, first_edition
+from hebtorch.filters.hebnet import constants as c
+from hebtorch.filters.hebnet.candidates import Candidates
+from hebtorch.filters.hebnet.cloud import Cloud, Prepared, prepare
+from hebtorch.filters.hebnet.engine import Engine, engine_for
+from hebtorch.filters.hebnet.judge import Judge, bands, tidied
 from hebtorch.filters.hebnet.losses import stage_losses
-from hebtorch.filters.hebnet.neighbours import Screen, perceptron
-from hebtorch.filters.interface import FilterOutput, Head, Targets, usable_rows
+from hebtorch.filters.hebnet.neighbours import Effort, Screen, Shortlist, perceptron
+from hebtorch.filters.hebnet.proposer import Proposer
+from hebtorch.filters.interface import FilterOutput, Grown, Head, Targets, check_length, usable_rows
 from hebtorch.geometry.precision import full_precision
-from hebtorch.ransac.options import Options
-from hebtorch.ransac.stages import KEPT, Pairs
-from hebtorch.ransac.torch_backend.screening import sort_out
+from hebtorch.ransac.backends import BACKENDS
 from hebtorch.support import columns
+from hebtorch.support.errors import choose
 from hebtorch.support.padding import by_length, is_costly
 
-_FINALISTS = 12
-# Scores are relative to the match of this rank, so a threshold up to one never leaves fewer.
-_LEAST_KEPT = 12
-_LEAST_ROWS = max(_LEAST_KEPT, 2 * TRIPLES)
-_BANDS_PX = (1.5, 2.5, 5.0)
+EDITION = 2
 
 
-class HEBNet(nn.Module):
+class HEBNet(Grown):
     """Finds the correct matches, proposes planes among them, and judges which plane is real.
 
     A score is the match's probability of lying on that plane, over that of the pair's twelfth best.
+    Below the head's cut, the scores rank the other matches by how likely they are correct.
+
+    Args:
+        backend: Runs the parts without weights; see :func:`hebtorch.estimate`.
     """
 
-    head = Head(score_threshold=0.02, half_weight_rank=30)
+    head = Head(score_threshold=c.CUT, half_weight_rank=30)
     bundled_weights = Path(__file__).with_name("weights.safetensors")
+    # The bundled weights have met keypoints with few sizes, or none; see `familiarity`.
+    knows_other_detectors = True
+    edition: Tensor
+    # It applies `usable_rows` itself, compiled.
+    _takes_raw_rows = True
 
-    def __init__(self) -> None:
+    def __init__(self, backend: str = "auto") -> None:
         super().__init__()
+        self.backend = choose(backend, BACKENDS, "backend")
         self.screen, self.proposer, self.judge = Screen(), Proposer(), Judge()
-        self.verdict = perceptron(len(_BANDS_PX) + 2, 12, 1)
+        self.verdict = perceptron(bands.results + 2, 12, 1)
+        # Stored with the weights, and mirrored on the host so that no call reads the device.
+        self.register_buffer("edition", torch.tensor(EDITION))
+        self._is_first_edition = False
+
+    def upgraded(self, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        is_old = "edition" not in state and "screen.kernel.log_widths" in state
+        return first_edition.upgraded(state, self.state_dict()) if is_old else dict(state)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = {
+            key.removeprefix(prefix): x for key, x in state_dict.items() if key.startswith(prefix)
+        }
+        own = self.upgraded(own)
+        state_dict.update({prefix + key: value for key, value in own.items()})
+        if "edition" in own:
+            self._is_first_edition = int(own["edition"]) == 1
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @full_precision
     def forward(
@@ -55,81 +78,121 @@ class HEBNet(nn.Module):
         size1: Tensor | None = None,
         size2: Tensor | None = None,
     ) -> FilterOutput:
-        """Score (B, N, 9) matches. The image sizes are not used."""
-        if torch.is_grad_enabled() or not is_costly(mask):
-            return self._score(matches, mask)
+        """Score (B, N, C) matches. The image sizes are not used."""
+        check_length(matches)
+        # torch.compile cannot trace the kernels, and would gain little between them.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        return run(matches, mask)
+
+    def _run(self, matches: Tensor, mask: Tensor) -> FilterOutput:
+        engine = engine_for(self.backend, matches.device)
+        if torch.is_grad_enabled() or not engine.is_on_host or not mask.numel():
+            return self._score(engine, matches, mask)
+        if self._dtype == torch.float32 and not self._is_first_edition:
+            return self._score_compiled(matches, mask)
+        if not is_costly(mask):
+            return self._score(engine, matches, mask)
 
         def score(pairs: Tensor, length: int) -> list[Tensor]:
-            found = self._score(matches[pairs, :length], mask[pairs, :length])
-            return [
-                functional.pad(x, (0, mask.shape[1] - length))
-                for x in (found.scores, *found.logits)
-            ]
+            found = self._score(engine, matches[pairs, :length], mask[pairs, :length])
+            padding = 0, mask.shape[1] - length
+            return [functional.pad(x, padding) for x in (found.scores, *found.logits)]
 
         scores, logits = by_length(score, mask, len(mask))
         return FilterOutput(scores, [logits])
 
-    def _score(self, matches: Tensor, mask: Tensor) -> FilterOutput:
+    def _score_compiled(self, matches: Tensor, mask: Tensor) -> FilterOutput:
+        from hebtorch.filters.hebnet.compiled.driver import score
+
+        table = self._widened(matches, 0).detach().contiguous()
+        scores, logits = map(torch.from_numpy, score(self, table.numpy(), mask.numpy()))
+        return FilterOutput(scores, [logits])
+
+    def _score(self, engine: Engine, matches: Tensor, mask: Tensor) -> FilterOutput:
         # Most operations here are small, so autograd's bookkeeping is much of their cost.
-        # The compiler cannot resume a graph on tensors that were made without it.
-        is_tracked = torch.is_grad_enabled() or torch.compiler.is_compiling()
-        with nullcontext() if is_tracked else torch.inference_mode():
-            cloud, order = make_cloud(*self._prepare(matches, mask))
-            logits, details = self._judge(cloud)
-            scores = _relative(logits.sigmoid().clamp(min=1e-12) * cloud.real[:, 0])
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            cloud, order, aside, counts = self._prepare(engine, matches, mask)
+            logits, correct, details = self._judge(engine, cloud)
+            real = cloud.real[:, 0]
+            scores = _relative(logits.sigmoid().clamp(min=c.LEAST_PROBABILITY) * real)
+            if not self._is_first_edition:
+                others = correct.sigmoid().mul_(real).mul_(c.CORRECT_SCORE)
+                scores = torch.where(scores < c.CUT, others, scores)
+            # Where the screening left too few rows, those that it set aside are not cut either.
+            spared = (aside & (counts < c.LEAST_KEPT)[:, None]).to(scores.dtype)
+            logits = logits * real
         scores, logits = (
-            torch.empty_like(ranked).scatter(1, order, ranked)[:, : mask.shape[1]]
-            for ranked in (scores, logits)
+            start.scatter_add(1, order, ranked)[:, : mask.shape[1]]
+            for start, ranked in ((spared, scores), (torch.zeros_like(logits), logits))
         )
-        # Where the screening left too few rows, those that it set aside are not cut either.
-        given = mask & matches[..., columns.POINTS].isfinite().all(-1)
-        is_short = (scores > 0).sum(-1, keepdim=True) < _LEAST_KEPT
-        scores = scores.masked_fill(is_short & given & (scores == 0), 1)
-        details |= {"order": order, "table": cloud.table, "pixels": cloud.pixels}
-        return FilterOutput(scores, [logits], details=details)
+        return FilterOutput(scores, [logits], details=details | cloud._asdict() | {"order": order})
 
-    def _judge(self, cloud: Cloud) -> tuple[Tensor, dict[str, Tensor]]:
-        """(B, N) logits of lying on the plane, and what the stages said on the way."""
-        first, short = self.screen(cloud)
-        trust, favour = short.logits[-1].sigmoid(), (short.on_plane + 1.5).sigmoid()
-        found = self.proposer(short.cloud, trust, favour)
-        planes = self.judge(short, found)
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.proposer.ridge.dtype
 
-        best = planes.topk(_FINALISTS)
-        H = found.H.take_along_dim(best.indices[..., None], 1)
-        errors = transfer_errors(H, transfer_forms(cloud))
-        chances = best.values.softmax(-1)[:, None]
-        bands = torch.cat([chances @ closeness(errors, width) for width in _BANDS_PX], 1)
-        latest = torch.cat([short.logits[-1], short.on_plane], 1)
-        own = first.expand(-1, 2, -1).scatter(2, short.rows[:, None].expand_as(latest), latest)
-        logits = self.verdict(torch.cat([4 * (bands + 1e-3).sqrt(), own.detach() / 3], 1))
-        return logits[:, 0], {
-            "first": first,
-            "rows": short.rows,
-            "rounds": torch.cat(short.logits, 1),
-            "local": short.on_plane,
-            "H": found.H,
-            "errors": found.errors,
-            "weights": found.weights,
-            "planes": planes,
-        }
+    def _widened(self, matches: Tensor, rows: int) -> Tensor:
+        """In the weights' type, with nine columns and so many more rows. What is new is unknown."""
+        matches, more = matches.to(self._dtype), columns.WITH_SNN - matches.shape[2]
+        if not (rows or more):
+            return matches
+        return functional.pad(matches, (0, more, 0, rows), value=math.nan)
 
-    def _prepare(self, matches: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-        """Finite matches of the weights' type, padded to the least length that the stages take."""
-        matches = matches.to(self.proposer.ridge.dtype)
-        if (missing := _LEAST_ROWS - mask.shape[1]) > 0:
-            matches = functional.pad(matches, (0, 0, 0, missing))
-            mask = functional.pad(mask, (0, missing))
-        # A pile of rows or a far one would drag the frame, and with it every other match.
-        status, _ = sort_out(Pairs(matches, mask, None, None), Options.threshold)
-        return usable_rows(matches, status == KEPT)
+    def _prepare(self, engine: Engine, matches: Tensor, mask: Tensor) -> Prepared:
+        rows = max(c.LEAST_SEARCHED - mask.shape[1], 0)
+        matches = self._widened(matches, rows)
+        mask = functional.pad(mask, (0, rows)) if rows else mask
+        if self._is_first_edition:
+            return first_edition.prepare(matches, mask)
+        return prepare(engine, *usable_rows(matches, mask))
+
+    def _judge(self, engine: Engine, cloud: Cloud) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """(B, N) logits of lying on the plane and of being correct, and what the stages said."""
+        effort = first_edition.EFFORT if self._is_first_edition else Effort()
+        first, short = self.screen(engine, cloud, effort)
+        short, on_plane, found = self._propose(engine, short)
+        planes = tidied(engine, cloud, found.H)
+        kernel = self.screen.nearness(short, effort.rounds) if self._is_first_edition else None
+        choice = self.judge(engine, short, found, planes, kernel)
+
+        best = choice.topk(c.FINALISTS)
+        finalists = planes.gather(1, best.indices[..., None].expand(-1, -1, planes.shape[-1]))
+        near = engine.for_each(bands, cloud.table, finalists)
+        shares = (best.values.softmax(-1)[:, None] @ near.flatten(2)).view_as(near[:, 0])
+        latest = torch.cat([short.logits[-1], on_plane], 1).detach()
+        places, early = short.rows[:, None].expand_as(latest), first.detach()
+        own = early.expand(-1, 2, -1).scatter(2, places, latest)
+        inputs = c.BAND_GAIN * (shares + c.BAND_PRIOR).sqrt(), c.LOGIT_GAIN * own
+        correct = (early - c.UNLISTED_PENALTY).scatter_(2, places[:, :1], latest[:, :1])
+        details = {"first": first, "rows": short.rows, "rounds": torch.cat(short.logits[1:], 1)}
+        details |= {"local": on_plane, "planes": planes, "weights": found.weights, "choice": choice}
+        return self.verdict(torch.cat(inputs, 1))[:, 0], correct[:, 0], details
+
+    def _propose(self, engine: Engine, short: Shortlist) -> tuple[Shortlist, Tensor, Candidates]:
+        """The shortlist by then, its (B, 1, M) logits of lying on the plane, and the planes."""
+        cloud = short.cloud
+        if self._is_first_edition:
+            on_plane = self.screen.favour(short)
+            favour = (on_plane + c.BENEFIT_OF_DOUBT).sigmoid()
+            return short, on_plane, self.proposer(cloud, short.trust(), favour)
+        family = candidates.find_family(engine, cloud, short.trust().detach().square())
+        evidence = candidates.epipolar_evidence(engine, cloud, family)
+        short = self.screen.reconsider(short, evidence)
+        on_plane = self.screen.favour(short)
+        weights = (short.trust() * (on_plane + c.BENEFIT_OF_DOUBT).sigmoid()).detach()
+        H = candidates.find_planes(engine, cloud, weights, family)
+        strain = torch.zeros_like(H[..., 0])
+        return short, on_plane, Candidates(H, strain, evidence[:, :1], cloud.shares, weights)
 
     def losses(self, output: FilterOutput, targets: Targets) -> dict[str, Tensor]:
         """(B,) each: of telling correct matches, of the choice of plane, and of the scores."""
-        return stage_losses(output.details["order"], output, targets)
+        engine = engine_for(self.backend, targets.mask.device)
+        if not output.details:  # It was scored without gradients.
+            output = self._score(engine, targets.matches, targets.mask)
+        return stage_losses(engine, output, targets)
 
 
 def _relative(probabilities: Tensor) -> Tensor:
-    """(B, N), over that of each pair's `_LEAST_KEPT`-th best, or worst. Padding is zero."""
-    leaders = probabilities.detach().topk(_LEAST_KEPT).values
+    """(B, N), over that of each pair's `LEAST_KEPT`-th best, or worst. Padding is zero."""
+    leaders = probabilities.detach().topk(c.LEAST_KEPT).values
     return probabilities / leaders.masked_fill(leaders == 0, 1).amin(-1, keepdim=True)

@@ -19,7 +19,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from hebtorch.filters.interface import Head, head_of
+from hebtorch.filters.interface import Grown, Head, head_of
 from hebtorch.filters.layers import Entry
 from hebtorch.filters.weights.published import implied_options, recognise, translate
 from hebtorch.filters.weights.tensorflow_bundle import find_index, read_bundle
@@ -139,9 +139,14 @@ def _parse_record(state: Mapping[str, Tensor], text: str, path: Path) -> Weights
         raise InputError(f"{path} has a damaged description. Copy it again.") from error
 
 
+def upgraded(network: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The state in today's shapes, for a network of ours that has grown since it was stored."""
+    return network.upgraded(state) if isinstance(network, Grown) else dict(state)
+
+
 def load_weights(network: nn.Module, weights: Weights, path: PathLike) -> None:
     """Load strictly, except that extra inputs which the file lacks start with zero weights."""
-    state, wanted = dict(weights.state), network.state_dict()
+    state, wanted = upgraded(network, weights.state), network.state_dict()
     for prefix, layer in network.named_modules():
         if isinstance(layer, Entry) and (key := f"{prefix}.weight") in state:
             state[key] = layer.widened(state[key])

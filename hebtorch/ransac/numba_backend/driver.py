@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +17,7 @@ STAGES = Stages(
     screening.screen,
     ranking.rank,
     search.explore,
+    search.grow,
     search.polish,
     fitting.fit,
     fundamental.fundamental,
@@ -23,15 +25,18 @@ STAGES = Stages(
     verdict.judge,
 )
 # Enough to outweigh the calls from Python, and few enough to stay in the cache.
-_MOST_PAIRS_AT_ONCE = 8
+MOST_PAIRS_AT_ONCE = 8
 _TYPES = (np.bool_, np.bool_, np.float32)
+
+
+def used_length(mask: Array) -> int:
+    """Of a (B, N) mask, without the padding that all pairs end in."""
+    return mask.shape[1] - int(np.flip(mask.any(0)).argmax())
 
 
 def _solve(pairs: Pairs[Array], part: slice, options: Options) -> tuple[Array, ...]:
     """Some pairs, without the padding that all of them end in."""
-    length = pairs.table.shape[1]
-    if pairs.mask is not None:
-        length -= int(np.flip(pairs.mask[part].any(0)).argmax())
+    length = pairs.table.shape[1] if pairs.mask is None else used_length(pairs.mask[part])
     # Writable and contiguous, since Numba compiles anew for every other kind of array.
     table = np.array(pairs.table[part, :length].transpose(0, 2, 1), np.float64, order="C")
     with np.errstate(over="ignore"):
@@ -47,14 +52,20 @@ def _solve(pairs: Pairs[Array], part: slice, options: Options) -> tuple[Array, .
 
 def estimate_arrays(pairs: Pairs[Array], options: Options) -> tuple[Array, ...]:
     """The fields of a `Result`."""
-    count = len(pairs.table)
+    return in_parts(lambda part: _solve(pairs, part, options), len(pairs.table), MOST_PAIRS_AT_ONCE)
+
+
+def in_parts(
+    solve: Callable[[slice], tuple[Array, ...]], count: int, most: int
+) -> tuple[Array, ...]:
+    """The results for so many pairs, from those for at most ``most`` at a time."""
     threads = min(torch.get_num_threads(), count)
-    at_once = min(_MOST_PAIRS_AT_ONCE, math.ceil(count / threads))
+    at_once = min(most, math.ceil(count / threads))
     parts = [slice(start, start + at_once) for start in range(0, count, at_once)]
     if len(parts) == 1:
-        return _solve(pairs, parts[0], options)
+        return solve(parts[0])
     if threads == 1:
-        solved = [_solve(pairs, part, options) for part in parts]
+        solved = [solve(part) for part in parts]
     else:
         stop = threading.Event()
         # A pool per call: one that outlived it would be dead in a forked worker.
@@ -62,7 +73,7 @@ def estimate_arrays(pairs: Pairs[Array], options: Options) -> tuple[Array, ...]:
             threads, initializer=search.interrupted.set, initargs=(stop,)
         ) as pool:
             try:
-                solved = list(pool.map(lambda part: _solve(pairs, part, options), parts))
+                solved = list(pool.map(solve, parts))
             finally:
                 stop.set()
     return tuple(map(np.concatenate, zip(*solved, strict=True)))

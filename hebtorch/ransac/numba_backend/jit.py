@@ -25,10 +25,12 @@ _FLAGS: dict[str, Any] = {
     "_nrt": False,
 }
 _INNER_FLAGS: dict[str, Any] = {**_FLAGS, "no_cpython_wrapper": True}
+_ALLOCATING_FLAGS: dict[str, Any] = {**_INNER_FLAGS, "_nrt": True}
 # The modules whose constants are compiled in, from the package's folder.
 _SOURCES = (
     "ransac/numba_backend/*.py",
     "ransac/constants.py",
+    "filters/hebnet/**/*.py",
     "ransac/stages.py",
     "geometry/minimal.py",
     "support/columns.py",
@@ -41,11 +43,26 @@ def kernel(function: F) -> F:
     return numba.njit(**_INNER_FLAGS)(function)
 
 
-def entry(function: F) -> F:
+def inlined(function: F) -> F:
+    """A kernel that becomes part of its caller, whose loops can then vectorise."""
+    return numba.njit(**_INNER_FLAGS, forceinline=True)(function)
+
+
+def entry(function: F, **flags: Any) -> F:
     """Compile a function that Python calls, on its first call, or load it from the cache."""
-    dispatcher: Any = numba.njit(**_FLAGS)(function)
+    dispatcher: Any = numba.njit(**_FLAGS | flags)(function)
     dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def allocating_kernel(function: F) -> F:
+    """A kernel that may make arrays, at the price of counting the references to all."""
+    return numba.njit(**_ALLOCATING_FLAGS)(function)
+
+
+def allocating(function: F) -> F:
+    """An entry that may."""
+    return entry(function, _nrt=True)
 
 
 @functools.cache

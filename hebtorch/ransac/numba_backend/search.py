@@ -156,6 +156,29 @@ def _refine(
     return H
 
 
+@entry
+def _grow(
+    sets: Array, counts: Array, frames: Array, families: Array, samples: Array,
+    sample_scores: Array, models: Array, scores: Array,
+) -> None:  # fmt: skip
+    for pair in range(len(sets)):
+        points, threshold = sets[pair], frames[pair, THRESHOLD]
+        count, epipole = i64(min(counts[pair], c.SEARCH_SIZE)), load_family(families, pair)[1]
+        for place in range(models.shape[1]):
+            slot = take_best(sample_scores[pair])
+            if slot >= 0:
+                H = _refine(load(samples[pair, slot]), points, count, threshold, c.GROW, epipole)
+                store(models[pair, place], H)
+                scores[pair, place] = merit(H, points, count, threshold)
+
+
+def grow(search: Search[Array], samples: Models[Array]) -> Models[Array]:
+    (points, _, counts), frame, family, plan, _ = search
+    models = new_models(len(points), plan.grown)
+    _grow(points, counts, frame, families_of(family), samples.H, samples.score.copy(), *models)
+    return models
+
+
 @kernel
 def _choose_distinct(
     models: Array, scores: Array, points: Array, count: int, threshold: float, most: int,
@@ -212,8 +235,8 @@ def _fill_band(
 
 @entry
 def _polish(
-    sets: Array, counts: Array, frames: Array, families: Array, samples: Array,
-    sample_scores: Array, turns: Array, planned_turns: int, grown: int, passes: Array,
+    sets: Array, counts: Array, frames: Array, families: Array, grown: Array,
+    grown_scores: Array, turns: Array, planned_turns: int, passes: Array,
     finalists: Array, finalist_scores: Array, drawn: Array, models: Array, scores: Array,
     chosen: Array, chosen_scores: Array, members: Array, band: Array, flags: Array, pool: Array,
 ) -> None:  # fmt: skip
@@ -222,13 +245,9 @@ def _polish(
         points, threshold, count = sets[pair], frames[pair, THRESHOLD], i64(counts[pair])
         leading = min(count, c.SEARCH_SIZE)
         base, epipole = load_family(families, pair)
-        for place in range(grown):
-            slot = take_best(sample_scores[pair])
-            if slot >= 0:
-                H = load(samples[pair, slot])
-                H = _refine(H, points, leading, threshold, c.GROW, epipole)
-                store(models[place], H)
-                scores[place] = merit(H, points, leading, threshold)
+        for place in range(grown.shape[1]):
+            store(models[place], load(grown[pair, place]))
+            scores[place] = grown_scores[pair, place]
 
         for number in range(len(passes)):
             most, planned, key = passes[number, 0], passes[number, 1], passes[number, 2]
@@ -262,7 +281,7 @@ def _polish(
 
 
 def polish(
-    search: Search[Array], samples: Models[Array], turns: Array
+    search: Search[Array], grown: Models[Array], turns: Array
 ) -> tuple[Models[Array], Array]:
     (points, _, counts), plan = search.ranked, search.plan
     passes = [
@@ -271,8 +290,8 @@ def polish(
     places = max(plan.grown, *(most * (tries + 1) for most, tries, _ in passes))
     finalists, drawn = new_models(len(points), c.FINALISTS), turns * plan.samples_per_turn
     _polish(
-        points, counts, search.frame, families_of(search.family), samples.H, samples.score.copy(),
-        turns, plan.turns, plan.grown, np.array(passes), *finalists, drawn,
+        points, counts, search.frame, families_of(search.family), *grown,
+        turns, plan.turns, np.array(passes), *finalists, drawn,
         np.empty((places, 9), f32), np.zeros(places, f32),
         np.empty((c.MOST_SHORTLISTED, 9), f32), np.empty(c.MOST_SHORTLISTED, f32),
         np.empty((c.MOST_SHORTLISTED, c.SEARCH_SIZE), f32),

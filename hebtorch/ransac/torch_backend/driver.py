@@ -12,6 +12,7 @@ STAGES = Stages(
     screening.screen,
     ranking.rank,
     search.explore,
+    search.grow,
     search.polish,
     fitting.fit,
     fundamental.fundamental,

@@ -1,5 +1,7 @@
 """The search for planes: explore around anchors, then polish the best samples."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -70,13 +72,13 @@ def _turns_of(each: Round, device: torch.device) -> tuple[Tensor, ...]:
 
 
 def explore(search: Search[Tensor], confidence: float) -> tuple[Models[Tensor], Tensor]:
-    """Reads one flag from the device between rounds."""
+    """Reads one flag from the device before each round that a pair may skip."""
     points, count = leading(search.ranked.points, c.SEARCH_SIZE), search.ranked.counts
     H = points.new_zeros(len(points), search.plan.slots, 9)
     scores, taken = torch.zeros_like(H[..., 0]), torch.zeros_like(count)
     for each in search.plan.rounds(confidence):
         active = (count >= 4) & (scores.amax(1) / points[:, WEIGHT].sum(1) < each.enough)
-        if not active.any():
+        if each.enough < math.inf and not active.any():
             break
         taken = torch.where(active, each.last, taken)
         for turns in _turns_of(each, points.device):
@@ -141,14 +143,18 @@ def resample(
     return Models(H.view(pairs, -1, 9), (merit(H, bands, threshold) * valid).view(pairs, -1))
 
 
+def grow(search: Search[Tensor], samples: Models[Tensor]) -> Models[Tensor]:
+    points, threshold = leading(search.ranked.points, c.SEARCH_SIZE), search.frame[:, THRESHOLD]
+    best = models_at(samples, best_places(samples.score, search.plan.grown))
+    H = refine(best.H, points, threshold, c.GROW, search.family)
+    return Models(H, merit(H, points, threshold) * (best.score > 0))
+
+
 def polish(
-    search: Search[Tensor], samples: Models[Tensor], turns: Tensor
+    search: Search[Tensor], models: Models[Tensor], turns: Tensor
 ) -> tuple[Models[Tensor], Tensor]:
     plan, threshold = search.plan, search.frame[:, THRESHOLD]
     points = leading(search.ranked.points, c.SEARCH_SIZE)
-    best = models_at(samples, best_places(samples.score, plan.grown))
-    H = refine(best.H, points, threshold, c.GROW, search.family)
-    models = Models(H, merit(H, points, threshold) * (best.score > 0))
     drawn = turns * plan.samples_per_turn
     for number, (most, planned, _) in enumerate(plan.passes):
         tries = torch.where(turns == plan.turns, planned, min(planned, 1))

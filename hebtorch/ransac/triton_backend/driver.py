@@ -15,6 +15,7 @@ STAGES = Stages(
     screening.screen,
     ranking.rank,
     exploring.explore,
+    polishing.grow,
     polishing.polish,
     fitting.fit,
     fundamental.fundamental,

@@ -201,26 +201,33 @@ def _resample(
     tl.store(scores + lane, merit(H, points, threshold, MATCHES), live)
 
 
+def _new_models(points: Tensor, listed: int) -> Models[Tensor]:
+    return Models(points.new_empty(len(points), listed, 9), points.new_empty(len(points), listed))
+
+
+def grow(search: Search[Tensor], samples: Models[Tensor]) -> Models[Tensor]:
+    (points, _, counts), frame, family, plan, _ = search
+    models, best = _new_models(points, plan.grown), samples.score.sort(descending=True, stable=True)
+    given = points, counts, points.shape[-1], frame, family, samples.H, *best
+    lanes = len(points) * plan.grown
+    launch(_grow, PER_MODEL, lanes, *given, samples.score.shape[1], plan.grown, *models)
+    return models
+
+
 def polish(
-    search: Search[Tensor], samples: Models[Tensor], turns: Tensor
+    search: Search[Tensor], models: Models[Tensor], turns: Tensor
 ) -> tuple[Models[Tensor], Tensor]:
     (points, _, counts), frame, family, plan, key = search
     count, sets = len(points), (points, counts, points.shape[-1], frame)
 
-    def new_models(listed: int) -> Models[Tensor]:
-        return Models(points.new_empty(count, listed, 9), points.new_empty(count, listed))
-
     def distinct(most: int, tries: int) -> tuple[Models[Tensor], Tensor]:
-        chosen, after = new_models(most), torch.empty_like(turns)
+        chosen, after = _new_models(points, most), torch.empty_like(turns)
         before = (turns, plan.samples_per_turn) if drawn is None else (drawn, 1)
         given = *sets, *models, models.score.shape[1], most, turns, plan.turns, tries, *before
         launch(_choose_distinct, _AMONG_MODELS, count, *given, *chosen, after)
         return chosen, after
 
-    models, best = new_models(plan.grown), samples.score.sort(descending=True, stable=True)
     drawn: Tensor | None = None
-    given = *sets, family, samples.H, *best, plan.slots, plan.grown
-    launch(_grow, PER_MODEL, count * plan.grown, *given, *models)
     room = count * max(plan.shortlist, c.FINALISTS)
     bands = (
         points.new_empty(room, _BAND_ROWS.value, c.BAND_SIZE),
@@ -230,7 +237,7 @@ def polish(
     for number, (most, tries, width) in enumerate(plan.passes):
         chosen, drawn = distinct(most, tries)
         launch(_fill_bands, PER_MODEL, count * most, *sets, *chosen, most, width, *bands)
-        models = new_models(most * (tries + 1))
+        models = _new_models(points, most * (tries + 1))
         effort = turns, plan.turns, tries, number, stream(key, number)
         lanes = models.score.numel()
         launch(_resample, PER_MODEL, lanes, chosen.H, most, frame, family, *bands, *effort, *models)

@@ -1,0 +1,119 @@
+"""What Numba lacks for loops that vectorise: short tuples, exp, log and sines."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from hebtorch.ransac.numba_backend.algebra import f32, i32
+from hebtorch.ransac.numba_backend.jit import inlined
+
+_FRACTION_BITS, _EXPONENT_BIAS = 23, 127
+_LARGEST_POWER, _LOG_2 = f32(87), f32(math.log(2))
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+# Taylor's series, highest power first: of exp; in the argument's square, of artanh and of cos, sin.
+_EXP_SERIES = tuple(f32(1 / math.factorial(n)) for n in range(6, -1, -1))
+_LOG_SERIES = tuple(f32(2 / n) for n in (9, 7, 5, 3, 1))
+_SINE_SERIES = tuple(
+    (f32(1 / math.factorial(n)), f32(1 / math.factorial(n + 1))) for n in range(12, -1, -2)
+)
+_LONGEST_CHAIN = 4
+
+
+def _places(context: Any, builder: Any, kind: Any, given: Any, count: int, stride: int) -> Any:
+    first = builder.gep(context.make_array(kind)(context, builder, given[0]).data, [given[1]], True)
+    return [builder.gep(first, [given[1].type(row * stride)], True) for row in range(count)]
+
+
+def _load(_: Any, values: Any, start: Any, count: Any, stride: Any) -> Any:
+    """So many of a flat array's values, at a constant stride, as a tuple."""
+    kind = types.UniTuple(values.dtype, count.literal_value)
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _places(context, builder, values, given, len(kind), stride.literal_value)
+        return context.make_tuple(builder, kind, [builder.load(place) for place in places])
+
+    return kind(values, start, count, stride), generate
+
+
+def _store(_: Any, values: Any, start: Any, results: Any, stride: Any) -> Any:
+    """The reverse. It refuses results of a wider type than the array's."""
+    if results != types.UniTuple(values.dtype, len(results)):
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> None:
+        places = _places(context, builder, values, given, len(results), stride.literal_value)
+        for index, place in enumerate(places):
+            builder.store(builder.extract_value(given[2], index), place)
+
+    return types.none(values, start, results, stride), generate
+
+
+def _dot(_: Any, first: Any, second: Any) -> Any:
+    """Of two tuples, unrolled."""
+
+    def generate(_context: Any, builder: Any, _: Any, given: Any) -> Any:
+        pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in given), strict=True)
+        products = [builder.fmul(*pair, flags=["contract"]) for pair in pairs]
+        # Two chains, since a long one would wait for each of its steps.
+        add = functools.partial(builder.fadd, flags=["contract"])
+        chains = (products[::2], products[1::2]) if len(products) > _LONGEST_CHAIN else (products,)
+        return functools.reduce(add, [functools.reduce(add, chain) for chain in chains])
+
+    return first.dtype(first, second), generate
+
+
+_generated: Any = intrinsic(prefer_literal=True)
+load, store, dot = map(_generated, (_load, _store, _dot))
+
+
+@inlined
+def where(condition: bool, chosen: float, other: float) -> float:
+    return chosen if condition else other
+
+
+@inlined
+def relu(value: float) -> float:
+    return value if value > f32(0) else f32(0)
+
+
+@inlined
+def exp(value: float) -> float:
+    """In float32, to a few units in the last place. It saturates, and never overflows."""
+    value = min(max(value, -_LARGEST_POWER), _LARGEST_POWER)
+    octaves = np.rint(value / _LOG_2)
+    rest, total = value - octaves * _LOG_2, f32(0)
+    for coefficient in _EXP_SERIES:
+        total = total * rest + coefficient
+    return total * i32(i32(octaves) + _EXPONENT_BIAS << _FRACTION_BITS).view(np.float32)
+
+
+@inlined
+def log(value: float) -> float:
+    """Of a positive float32, likewise."""
+    bits = f32(value).view(np.int32)
+    octaves = i32(i32(bits - _ROOT_HALF_BITS) >> _FRACTION_BITS)
+    rest = i32(bits - (octaves << _FRACTION_BITS)).view(np.float32)
+    ratio, total = (rest - f32(1)) / (rest + f32(1)), f32(0)
+    for coefficient in _LOG_SERIES:
+        total = total * (ratio * ratio) + coefficient
+    return total * ratio + f32(octaves) * _LOG_2
+
+
+@inlined
+def direction(degrees: float) -> tuple[float, float]:
+    """The cosine and the sine, from those of half the angle."""
+    half = (degrees - f32(360) * np.rint(degrees / f32(360))) * f32(math.pi / 360)
+    cos = sin = f32(0)
+    for even, odd in _SINE_SERIES:
+        cos, sin = even - cos * half * half, odd - sin * half * half
+    return (cos - sin * half) * (cos + sin * half), f32(2) * cos * sin * half
+
+
+@inlined
+def sigmoid(value: float) -> float:
+    return f32(1) / (f32(1) + exp(-value))

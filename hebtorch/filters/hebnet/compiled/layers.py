@@ -1,0 +1,144 @@
+"""Layers on one pair's contiguous (C, N) float32. A layer's last column holds its biases."""
+
+import numpy as np
+
+from hebtorch.filters.hebnet.compiled.arithmetic import dot, exp, load, relu, sigmoid
+from hebtorch.filters.hebnet.compiled.formulas import TILE
+from hebtorch.filters.hebnet.constants import KEYS, TERMS, UNKNOWN_ROW
+from hebtorch.ransac.numba_backend.algebra import Array, f32, u64
+from hebtorch.ransac.numba_backend.jit import allocating_kernel, kernel
+
+Perceptron = tuple[Array, Array]
+# Inputs, and senders of messages, are taken so many at a time.
+_GROUP = 4
+# A tile holds the queries, the kernel for a group of senders, and the sums.
+_KERNEL, _SUMS = KEYS * TILE, (KEYS + _GROUP) * TILE
+
+
+@allocating_kernel
+def dense(layer: Array, inputs: Array) -> Array:
+    channels, length = inputs.shape
+    outputs, grouped = np.empty((len(layer), length), f32), channels - channels % _GROUP
+    for row in range(len(layer)):
+        for i in range(length):
+            outputs[row, i] = layer[row, channels]
+        for first in range(0, grouped, _GROUP):
+            a, b, c, d = u64(first), u64(first + 1), u64(first + 2), u64(first + 3)
+            weights = layer[row, a], layer[row, b], layer[row, c], layer[row, d]
+            for i in range(length):
+                given = inputs[a, i], inputs[b, i], inputs[c, i], inputs[d, i]
+                outputs[row, i] += dot(weights, given)
+        for rest in range(grouped, channels):
+            weight = layer[row, rest]
+            for i in range(length):
+                outputs[row, i] += weight * inputs[u64(rest), i]
+    return outputs
+
+
+@allocating_kernel
+def perceptron(layers: Perceptron, inputs: Array) -> Array:
+    hidden = dense(layers[0], inputs)
+    for row in range(len(hidden)):
+        for i in range(hidden.shape[1]):
+            hidden[row, i] = relu(hidden[row, i])
+    return dense(layers[1], hidden)
+
+
+@allocating_kernel
+def put(target: Array, source: Array, gain: float) -> None:
+    """``gain`` times the first columns of ``source`` into the first rows of ``target``."""
+    for row in range(len(source)):
+        for i in range(target.shape[1]):
+            target[row, i] = f32(gain) * source[row, i]
+
+
+@allocating_kernel
+def add(target: Array, source: Array, gain: float) -> None:
+    """``gain`` times ``source`` onto the first rows and columns of ``target``."""
+    for row in range(len(source)):
+        for i in range(source.shape[1]):
+            target[row, i] += f32(gain) * source[row, i]
+
+
+@allocating_kernel
+def gate(logits: Array, weights: Array) -> Array:
+    """The sigmoids of the logits, times (≥ N) weights."""
+    gated = np.empty(logits.shape, f32)
+    for row in range(len(logits)):
+        for i in range(logits.shape[1]):
+            gated[row, i] = sigmoid(logits[row, i]) * weights[i]
+    return gated
+
+
+@allocating_kernel
+def take(table: Array, rows: Array) -> Array:
+    taken = np.empty((len(table), len(rows)), f32)
+    for channel in range(len(table)):
+        for i in range(len(rows)):
+            taken[channel, i] = table[channel, u64(rows[i])]
+    return taken
+
+
+@allocating_kernel
+def products(first: Array, second: Array) -> Array:
+    """first · secondᵀ."""
+    sums = np.empty((len(first), len(second)), f32)
+    for row in range(len(first)):
+        for column in range(len(second)):
+            total = f32(0)
+            for i in range(first.shape[1]):
+                total += first[row, i] * second[column, i]
+            sums[row, column] = total
+    return sums
+
+
+@allocating_kernel
+def from_others(widths: Array, cloud: Array, factors: Array, sent: Array) -> Array:
+    """(C, N): what each match hears of the (C, S) messages of the first ones, without its own.
+
+    ``widths`` holds a kernel's log widths, then their three shifts. The kernel is never held whole.
+    """
+    steepness = np.empty(widths.shape[1], f32)
+    for distance in range(len(steepness)):
+        total = widths[0, distance]
+        for flag in range(len(widths) - 1):
+            total += widths[1 + flag, distance] * cloud[UNKNOWN_ROW + flag, 0]
+        steepness[distance] = exp(f32(-2) * total)
+    (channels, senders), length = sent.shape, factors.shape[1]
+    heard, tile = np.empty((channels, length), f32), np.empty(_SUMS + channels * TILE, f32)
+    groups = (senders + _GROUP - 1) // _GROUP
+    keys, said = np.zeros(groups * _GROUP * KEYS, f32), np.zeros((channels, groups * _GROUP), f32)
+    add(said, sent, 1.0)
+    for row in range(KEYS):
+        for i in range(senders):
+            keys[u64(i * KEYS + row)] = factors[row, i]
+
+    for start in range(0, length, TILE):
+        count = min(TILE, length - start)
+        for i in range(len(tile)):
+            tile[i] = i < TILE
+        for term in range(len(TERMS)):
+            factor, row = steepness[TERMS[term][0]], TERMS[term][1] * TILE
+            for i in range(count):
+                tile[u64(row + i)] -= factor * factors[KEYS + term, u64(start + i)]
+        for group in range(groups):
+            _add_messages(tile, keys[group * _GROUP * KEYS :], said, group * _GROUP)
+        for row in range(channels):
+            for i in range(count):
+                heard[row, u64(start + i)] = tile[u64(_SUMS + row * TILE + i)]
+    add(heard, sent, -1.0)
+    return heard
+
+
+@kernel
+def _add_messages(tile: Array, keys: Array, said: Array, first: int) -> None:
+    for sender in range(_GROUP):
+        key = load(keys, sender * KEYS, KEYS, 1)
+        for i in range(TILE):
+            tile[u64(_KERNEL + sender * TILE + i)] = relu(dot(key, load(tile, i, KEYS, TILE)))
+    for channel in range(len(said)):
+        words = load(said[channel], first, _GROUP, 1)
+        for i in range(TILE):
+            tile[u64(_SUMS + channel * TILE + i)] += dot(
+                words, load(tile, _KERNEL + i, _GROUP, TILE)
+            )
