@@ -15,6 +15,7 @@ from hebtorch.support import columns
 # Errors count linearly below the first, logarithmically above it, and no further than the second.
 _KNEE_PX, _LARGEST_ERROR_PX = 5.0, 5000.0
 _TARGET_SIGMA_PX = 1.5
+_TEACHER_SHARE = 0.8
 
 
 def _masked_mean(values: Tensor, mask: Tensor) -> Tensor:
@@ -25,11 +26,16 @@ def _masked_mean(values: Tensor, mask: Tensor) -> Tensor:
 def balanced_cross_entropy(
     logits: Tensor, labels: Tensor, mask: Tensor, inlier_share: float = 0.5
 ) -> Tensor:
-    """(..., N) to (...): the positives together weigh so much. Logits of −inf are left out."""
+    """(..., N) to (...): the positives together weigh so much. Logits of −inf are left out.
+
+    Labels are flags, or probabilities.
+    """
     mask = mask & ~logits.isneginf()
-    logits = torch.where(mask, logits, 0)
-    losses = -logsigmoid(torch.where(labels, logits, -logits))
-    positive, negative = _masked_mean(losses, mask & labels), _masked_mean(losses, mask & ~labels)
+    logits, labels = torch.where(mask, logits, 0), labels.to(logits.dtype)
+    positive, negative = (
+        -(logsigmoid(signed) * weights).sum(-1) / weights.sum(-1).clamp(min=1)
+        for signed, weights in ((logits, labels * mask), (-logits, (1 - labels) * mask))
+    )
     return inlier_share * positive + (1 - inlier_share) * negative
 
 
@@ -41,8 +47,10 @@ def _true_errors(targets: Targets) -> Tensor:
 
 
 def _log_weights(output: FilterOutput, targets: Targets) -> Tensor:
-    if output.log_weights is not None:
-        return output.log_weights
+    return _log_chances(output, targets) if output.log_weights is None else output.log_weights
+
+
+def _log_chances(output: FilterOutput, targets: Targets) -> Tensor:
     logits = output.logits[-1] if output.logits else output.scores
     return logsigmoid(torch.where(targets.mask, logits, 0).float())
 
@@ -73,12 +81,20 @@ def classification_loss(
     targets: Targets,
     inlier_share: float = 0.5,
     multiplier_threshold: float = 0.0,
+    taught: FilterOutput | None = None,
 ) -> Tensor:
-    """That of the last logits, plus the mean over the earlier ones; see `logit_multipliers`."""
+    """That of the last logits, plus the mean over the earlier ones; see `logit_multipliers`.
+
+    With a teacher's output, the labels are mostly its probabilities.
+    """
+    labels = targets.inliers
+    if taught is not None:
+        chances = _log_chances(taught, targets).exp()
+        labels = _TEACHER_SHARE * chances + (1 - _TEACHER_SHARE) * labels
     logits = torch.stack(list(output.logits or [output.scores]))
     if multiplier_threshold:
         logits = logits * logit_multipliers(targets, multiplier_threshold)
-    losses = balanced_cross_entropy(logits, targets.inliers, targets.mask, inlier_share)
+    losses = balanced_cross_entropy(logits, labels, targets.mask, inlier_share)
     return losses[-1] + losses[:-1].sum(0) / max(len(losses) - 1, 1)
 
 

@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from hebtorch.filters.interface import (
     Batch,
+    FilterOutput,
     Grown,
     Targets,
     head_of,
@@ -22,7 +23,7 @@ from hebtorch.filters.interface import (
     score_batch,
     set_head,
 )
-from hebtorch.filters.registry import build_filter, canonical_name, construct
+from hebtorch.filters.registry import build_filter, canonical_name, construct, load_filter
 from hebtorch.filters.weights.checkpoints import RECORD_KEY, describe, save_filter
 from hebtorch.metrics import HomographyMAA
 from hebtorch.metrics.precision_recall import average_precision
@@ -82,6 +83,7 @@ class FilterTask(LightningModule):
         kl_steps: int = 0,
         multiplier_threshold: float = 0.0,
         add_extras: list[str] | None = None,
+        teacher: str | None = None,
     ) -> None:
         """
         Args:
@@ -107,6 +109,8 @@ class FilterTask(LightningModule):
             multiplier_threshold: The inlier threshold in pixels, for CLNet's logit multiplier in
                 the cross-entropy. Zero leaves the multiplier out.
             add_extras: Extra inputs for a checkpoint that has none, if its network takes them.
+            teacher: A filter with bundled weights, whose probabilities soften the labels of the
+                cross-entropy.
         """
         super().__init__()
         self.filter_name = canonical_name(network)
@@ -139,6 +143,8 @@ class FilterTask(LightningModule):
         alone = not (others or hasattr(self.network, "losses"))
         self.geometric_start = 0 if alone else geometric_start
         self.inlier_share = inlier_share
+        # In a list, it stays out of the checkpoints, the optimiser and training mode.
+        self._teachers = [load_filter(teacher)] if teacher else []
         self.kl_steps, self.multiplier_threshold = kl_steps, multiplier_threshold
         self.ransac = construct(DifferentiableRansac, ransac or {})
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
@@ -162,7 +168,7 @@ class FilterTask(LightningModule):
         if "classification" in active:
             threshold = self.multiplier_threshold
             terms["classification"] = losses.classification_loss(
-                output, targets, self.inlier_share, threshold
+                output, targets, self.inlier_share, threshold, self._taught(batch)
             )
         if self.loss_weights["geometric"] and self.global_step >= self.geometric_start:
             terms["geometric"] = losses.geometric_loss(output, targets)
@@ -173,6 +179,11 @@ class FilterTask(LightningModule):
         if callable(own := getattr(self.network, "losses", None)):
             terms |= {f"own/{name}": value for name, value in own(output, targets).items()}
         return {name: value.mean() for name, value in terms.items()}
+
+    @torch.no_grad()
+    def _taught(self, batch: Batch) -> FilterOutput | None:
+        outputs = (run_filter(each.to(batch["mask"].device), batch) for each in self._teachers)
+        return next(outputs, None)
 
     def training_step(self, batch: Batch) -> dict[str, Any]:
         terms = self.losses(batch)

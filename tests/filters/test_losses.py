@@ -32,6 +32,15 @@ def test_each_class_weighs_a_half_and_pruned_rows_nothing():
     assert loss.item() == pytest.approx((math.log(2) + 100 / 5) / 2)
 
 
+def test_a_teacher_draws_the_logits_to_its_probabilities(targets):
+    taught = FilterOutput(torch.where(targets.inliers, -20.0, 20.0))  # It contradicts the labels.
+    logits = torch.zeros_like(taught.scores).requires_grad_()
+    classification_loss(FilterOutput(logits), targets, taught=taught).sum().backward()
+    assert (logits.grad[targets.inliers] > 0).all()
+    assert (logits.grad[targets.mask & ~targets.inliers] < 0).all()
+    assert not logits.grad[~targets.mask].any()
+
+
 @pytest.mark.parametrize(
     "loss",
     [classification_loss, geometric_loss, lambda *x: ransac_loss(*x, DifferentiableRansac(), 0)],

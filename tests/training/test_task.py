@@ -6,6 +6,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import MixedPrecision
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from hebtorch import collate
 from hebtorch.data.synthetic import write_cases
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.training.augmentation import Augmentation
@@ -74,3 +75,11 @@ def test_a_training_step_reads_nothing_from_the_device(root, name, tmp_path):
     ).fit(task, FilterData(root, validation_scenes="B", batch_size=2, augmentation=hard))
     assert watch.operators.counts["_fused_adamw_"] == 1
     assert not {name: n for name, n in watch.operators.counts.items() if name in READS}
+
+
+def test_a_teacher_changes_the_loss_but_is_neither_trained_nor_stored():
+    batch = collate([make_case(0, matches=100, inliers=30)])
+    alone, pupil = (FilterTask("cne", checkpoint="bundled", teacher=x) for x in (None, "ng"))
+    assert pupil.state_dict().keys() == alone.state_dict().keys()
+    losses = [task.losses(batch)["classification"].item() for task in (alone, pupil)]
+    assert losses[1] != pytest.approx(losses[0], rel=0.01)
