@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hebtorch.filters.interface import marked_unknown
+from hebtorch.geometry.epipolar import on_epipolar_lines
 from hebtorch.geometry.linear import similarity
 from hebtorch.geometry.mapping import adjugate, homogeneous, transfer, unit_norm
 from hebtorch.support import columns
@@ -140,13 +141,8 @@ def _uniform_draws(mask: Tensor, seed: int) -> Callable[..., Tensor]:
 
 def correct_matches(batch: Batch) -> Tensor:
     """(B, N): the inliers, and the matches on their true epipolar lines where there is a pose."""
-    rotation, translation = batch["pose"].split(3, -1)
-    essential = torch.linalg.cross(translation.expand_as(rotation), rotation, dim=-2)
-    F = adjugate(batch["K2"]).mT @ essential @ adjugate(batch["K1"])
-    points = batch["matches"].to(F.dtype)
-    lines = homogeneous(points[..., columns.POINT1]) @ F.mT
-    misses = (lines * homogeneous(points[..., columns.POINT2])).sum(-1).abs()
-    return batch["mask"] & (batch["inliers"] | (misses < _CORRECT_PX * lines[..., :2].norm(dim=-1)))
+    rigid = on_epipolar_lines(*(batch[key] for key in ("matches", "pose", "K1", "K2")), _CORRECT_PX)
+    return batch["mask"] & (batch["inliers"] | rigid)
 
 
 def thin(batch: Batch, correct: Tensor, share: Tensor, draws: Tensor) -> dict[str, Any]:

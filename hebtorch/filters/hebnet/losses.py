@@ -12,12 +12,11 @@ from hebtorch.filters.hebnet.fits import normal_equations, solve, transfer_forms
 from hebtorch.filters.hebnet.formulas import Values, at_most, formula, sqrt
 from hebtorch.filters.hebnet.judge import squared_error
 from hebtorch.filters.interface import FilterOutput, Targets
+from hebtorch.geometry.epipolar import on_epipolar_lines
 from hebtorch.geometry.linear import similarity
-from hebtorch.geometry.mapping import adjugate, homogeneous
 from hebtorch.geometry.precision import without_autocast
 from hebtorch.metrics.errors import pose_errors
 from hebtorch.ransac.stages import SCALE1, SCALE2
-from hebtorch.support import columns
 
 _CORRECT_PX = 2.0
 # A match on the plane weighs so much more: in the screen's losses, and in that of the scores.
@@ -41,7 +40,8 @@ def stage_losses(engine: Engine, output: FilterOutput, targets: Targets) -> dict
 def _stage_losses(engine: Engine, output: FilterOutput, targets: Targets) -> dict[str, Tensor]:
     seen = output.details
     cloud, rows, order = Cloud(*(seen[x] for x in Cloud._fields)), seen["rows"], seen["order"]
-    labels = torch.stack([targets.inliers, targets.inliers | _on_epipolar_lines(targets)], 1)
+    rigid = on_epipolar_lines(targets.matches, targets.pose, targets.K1, targets.K2, _CORRECT_PX)
+    labels = torch.stack([targets.inliers, targets.inliers | (targets.mask & rigid)], 1)
     labels = functional.pad(labels, (0, order.shape[1] - labels.shape[2]))
     on_plane, correct = (take(labels, order) * cloud.real).split(1, 1)
     # Pairs with few correct matches are the hard ones, and must not be drowned by the others.
@@ -72,17 +72,6 @@ def _distance(match: Values, plane: Values) -> Values:
 def _cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
     """Summed over the matches of (B, C, N) logits, and averaged over C."""
     return ((functional.softplus(logits) - logits * labels) * weights).sum(-1).mean(-1)
-
-
-def _on_epipolar_lines(targets: Targets) -> Tensor:
-    """(B, N): matches that the true pose allows. None where there is no pose or no baseline."""
-    rotation, translation = targets.pose.split(3, -1)
-    essential = torch.linalg.cross(translation.expand_as(rotation), rotation, dim=-2)
-    F = adjugate(targets.K2).mT @ essential @ adjugate(targets.K1)
-    points = targets.matches.to(F.dtype)
-    lines = homogeneous(points[..., columns.POINT1]) @ F.mT
-    misses = (lines * homogeneous(points[..., columns.POINT2])).sum(-1).abs()
-    return targets.mask & (misses < _CORRECT_PX * lines[..., :2].norm(dim=-1))
 
 
 def _mean_errors(engine: Engine, planes: Tensor, cloud: Cloud, on_plane: Tensor) -> Tensor:
