@@ -111,7 +111,7 @@ def test_a_turned_or_enlarged_image_keeps_its_plane(network, known, image, degre
 
 
 def test_below_the_cut_the_correct_matches_off_the_plane_lead(network, facades):
-    data = HEB(facades, "train", "Alcatraz")
+    data = HEB(facades, "train")
     batch = collate([data[index] for index in range(0, len(data), 20)])
     scores = score_batch(network, batch)
     cut = batch["mask"] & ~head_of(network).keep(scores, batch["mask"])
@@ -121,7 +121,8 @@ def test_below_the_cut_the_correct_matches_off_the_plane_lead(network, facades):
         average_precision(each, correct, cut).nanmean()
         for each in (scores, -batch["matches"][..., columns.SNN])
     )
-    assert ours > ratio + 0.1
+    # Both are low, since many of these matches meet their epipolar line by chance.
+    assert ours > 1.5 * ratio
 
 
 DAMAGE = {

@@ -1,5 +1,6 @@
 """What can be shown about the GPU path without a GPU, and the tests that wait for one."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import hebtorch
 from hebtorch.data.synthetic_case import make_case
@@ -22,6 +24,14 @@ CPU = torch.device("cpu")
 MEGABYTE = 1e6
 
 
+class ZeroedAllocations(TorchDispatchMode):
+    """What a skipped kernel leaves unwritten must still be a valid index."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        return result.zero_() if "empty" in operator.__name__ else result
+
+
 @pytest.fixture
 def counted(launches, triton_device, monkeypatch):
     """The cost of a call. No kernel's result decides what is launched, so none has to run."""
@@ -32,7 +42,7 @@ def counted(launches, triton_device, monkeypatch):
     monkeypatch.setattr(GridExecutor, "__call__", lambda *_, **__: None)
 
     def count(call):
-        with launches() as cost:
+        with ZeroedAllocations(), launches() as cost:
             call()
         assert any(name.startswith("triton:") for name in cost.operators)
         return cost
@@ -87,7 +97,10 @@ def test_the_cost_of_hebnet(counted, pairs):
 
 
 def test_one_call_runs_hebnet_on_the_estimators_back_end(counted):
-    cost = counted(lambda: hebtorch.estimate(*batch_of(2), filter="hebnet", backend="triton"))
+    given = batch_of(2)
+    call = functools.partial(hebtorch.estimate, *given, filter="hebnet", backend="triton")
+    counted(call)  # The first call loads the weights, and checks them.
+    cost = counted(call)
     assert cost.operators["triton:_each"] > 0
     assert cost.reads == 0
 
