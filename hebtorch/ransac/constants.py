@@ -11,8 +11,9 @@ CROWD_WIDTH = 0.5
 # A pile is a crowd larger than PILE_BASE + PILE_FACTOR · the mean crowd, that also holds more than
 # one in PILE_SHARE of the matches: rows of zeros, say. It is set aside, in either image.
 PILE_BASE, PILE_FACTOR, PILE_SHARE = 8, 4, 128
-# So is a match this many median distances from the median match, if there are enough to tell.
-FAR, FAR_LEAST_MATCHES = 64.0, 8
+# So is a match this many median distances from the median match, if there are enough to tell. That
+# distance counts as at least LEAST_USUAL_WIDTH, since most matches may lie in one small patch.
+FAR, FAR_LEAST_MATCHES, LEAST_USUAL_WIDTH = 64.0, 8, 128.0
 LEAST_SPREAD = 1e-12  # pixels
 
 # Ranking. Votes are counted on 2**VOTE_GRID_BITS shifted grids over both positions, the keypoints'
@@ -24,7 +25,7 @@ VOTE_CELL = 0.6  # spreads
 VOTE_TABLE_BITS = 14
 BALLOT = 8  # of a match that is alone in its crowd
 # Beyond these, in degrees and as a factor, a match's turn and zoom count as unknown. So they do
-# if both angles and both sizes are exactly equal, as in columns that were filled with constants.
+# in columns that were filled with constants: if equal in both images, or the same in every match.
 LARGEST_TURN, LARGEST_ZOOM = 360_000, 1e3
 # The cost of a match is RATIO_COST · ratio + VOTE_COST · half / (half + votes), where half is
 # HALF_VOTES, or more where chance alone gives more: one for every MATCHES_PER_HALF_VOTE.

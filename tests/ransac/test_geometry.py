@@ -33,8 +33,10 @@ def cases_of(plane):
         shift = np.array([4e5, 6e6])
         square = np.array([[0, 0], [12, 0], [12, 12], [0, 12.0]])
         slanted = np.array([[2, 0], [10, 1], [14, 12], [-3, 9.0]]) + seed
+        patch = np.r_[rng.uniform(500, 505, (60, 2)), rng.uniform(0, 2000, (40, 2))]
         return {
             "clean": clean,
+            "mostly one patch": np.c_[patch, patch + 20 + rng.normal(0, NOISE, (100, 2))],
             "a far target": with_rows(clean, [[500, 500, *[FAILED_UNDISTORTION] * 2]]),
             "many far sources": with_rows(
                 clean, np.c_[np.full((300, 2), FAILED_UNDISTORTION), sources]
@@ -98,7 +100,13 @@ def test_a_cluster_does_not_win(plane, results, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "pixels"), [("strip", 2 * NOISE), ("rectangle", 1e-6), ("far corners", 1e-3)]
+    ("name", "pixels"),
+    [
+        ("strip", 2 * NOISE),
+        ("mostly one patch", 2 * NOISE),
+        ("rectangle", 1e-6),
+        ("far corners", 1e-3),
+    ],
 )
 def test_thin_and_far_matches_give_their_homography(cases, results, name, pixels):
     for H, table in zip(results[name][0], cases[name], strict=True):

@@ -1,5 +1,7 @@
 """Numba's and Triton's stages equal torch's, one by one."""
 
+import math
+
 import pytest
 import torch
 
@@ -9,7 +11,8 @@ from hebtorch.ransac import DifferentiableRansac, twins
 from hebtorch.ransac.backends import on_tensors, triton_stages
 from hebtorch.ransac.numba_backend.driver import STAGES as NUMBA
 from hebtorch.ransac.options import Options
-from hebtorch.ransac.stages import Pairs, Stages
+from hebtorch.ransac.stages import KEPT, TURN_REAL, Pairs, Stages
+from hebtorch.ransac.torch_backend.driver import STAGES as TORCH
 
 
 @pytest.fixture(params=["numba", "triton"])
@@ -111,3 +114,16 @@ def test_gradcheck_through_the_fused_search(plane, triton_device):
     given = matches.requires_grad_(), weights.requires_grad_()
     assert layer(matches, seed=0).success.all()
     assert torch.autograd.gradcheck(lambda m, w: layer(m, None, w, 0).H, given, fast_mode=True)
+
+
+@pytest.mark.parametrize(("shapes", "known"), [((0, 90, 1, 7), False), ((0, 90, 1, None), True)])
+def test_angles_and_sizes_that_never_vary_guide_no_search(twin, shapes, known):
+    stages, device = twin
+    table = torch.rand(1, 50, 8, generator=torch.Generator().manual_seed(0)) * 100
+    for column, value in enumerate(shapes, 4):
+        if value is not None:
+            table[0, :40, column] = value
+    pairs = Pairs(table.to(device), (torch.arange(50) < 40)[None].to(device), None, None)
+    for each in (stages, TORCH):
+        points = each.rank(pairs, each.screen(pairs, 3.0), KEPT, 50, math.inf).points
+        assert points[0, TURN_REAL:, :40].any() == known

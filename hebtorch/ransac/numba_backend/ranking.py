@@ -110,6 +110,13 @@ def _rank(
         for i in range(len(status)):
             orders[0, u64(count)] = i
             count += status[i] >= least_status
+        varies = False
+        for place in range(1, count):
+            this, last = orders[0, place], orders[0, place - 1]
+            turns = work[_DEGREES, this] != work[_DEGREES, last]
+            if turns or values[_LENGTH, this] != values[_LENGTH, last]:
+                varies = True
+                break
 
         if len(scores):
             bits = 32
@@ -136,7 +143,7 @@ def _rank(
 
         count = counts[pair] = min(count, most)
         stride, leaders, points = count // c.MATCHES_PER_STRIDE, 0, sets[pair]
-        zoom = f32(frame[SCALE2] / frame[SCALE1])
+        zoom = f32(frame[SCALE2] / frame[SCALE1] if varies else 0.0)
         for rank in range(count):
             place, i = u64(rank), order[rank]
             if stride > 1:

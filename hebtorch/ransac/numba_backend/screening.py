@@ -108,7 +108,8 @@ def _screen(
                     distance = abs(f32(table[axis, i]) - middle)
                     distances[i] = distance if distance > distances[i] else distances[i]
             usual = _median(distances, count, shares, halves)
-            limit = f32(c.FAR) * (usual if usual > threshold else f32(threshold))
+            least = f32(c.LEAST_USUAL_WIDTH * threshold)
+            limit = f32(c.FAR) * (usual if usual > least else least)
             for i in range(length):
                 if distances[i] > limit and status[i] != ABSENT:
                     status[i], shares[i] = ASIDE, 0.0

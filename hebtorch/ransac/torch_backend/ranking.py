@@ -83,7 +83,9 @@ def rank(
     ranks = _ranks_of_places(count, places(order))
     rows = order.gather(1, ranks)
     turn = (degrees * (torch.pi / 180)).float()
-    length = zoom * (frame[:, SCALE2] / frame[:, SCALE1])[:, None]
+    marks = _bits(zoom) + degrees
+    varies = (members & (marks < (marks * members).amax(1, keepdim=True))).any(1, keepdim=True)
+    length = varies * zoom * (frame[:, SCALE2] / frame[:, SCALE1])[:, None]
     rest = torch.stack([1 / crowd, length * turn.cos(), length * turn.sin()], 1)
     arranged = take_columns(torch.cat([points, rest], 1), rows)
     arranged[:, WEIGHT] /= 1 + ranks / half_weight_rank

@@ -27,7 +27,7 @@ def _median(values: Tensor, flags: Tensor) -> Tensor:
 def _near_the_median(points: Tensor, kept: Tensor, threshold: float) -> Tensor:
     """(B, N): which of (B, N, 4) float32 pixels are not far from those that are kept."""
     distances = (points - _median(points, kept)).abs_().amax(-1, keepdim=True)
-    near = distances <= c.FAR * _median(distances, kept).clamp(min=threshold)
+    near = distances <= c.FAR * _median(distances, kept).clamp(min=c.LEAST_USUAL_WIDTH * threshold)
     return near[..., 0] | (kept.sum(1, keepdim=True) < c.FAR_LEAST_MATCHES)
 
 

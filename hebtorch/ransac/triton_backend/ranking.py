@@ -28,6 +28,8 @@ from hebtorch.ransac.triton_backend.sampling import (
 from hebtorch.ransac.triton_backend.screening import load_pixels, normalised
 
 _LAST = tl.constexpr(2**63 - 1)
+# A pair's tally: its members, the highest mark of their shapes, and the lowest with flipped bits.
+_TALLY, _TOP_MARK = tl.constexpr(3), tl.constexpr(2**31 - 1)
 _RADIANS_PER_DEGREE = tl.constexpr(math.pi / 180)
 
 
@@ -86,13 +88,17 @@ def _ballot(crowds: Block, row: Block, member: Block) -> Block:
 @kernel
 def _cast_ballots(
     table: Block, width: Block, length: Block, statuses: Block, crowds: Block, frames: Block,
-    least_status: Block, counts: Block, votes: Block,
+    least_status: Block, tallies: Block, votes: Block,
     total: Block, LANES: tl.constexpr, MATCHES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Counts the members too. Whole numbers add up the same in any order."""
+    """Tallies the members too. Whole numbers add up the same in any order."""
     row, live = lanes_of(total, LANES)
     pair, member = row // length, live & (tl.load(statuses + row) >= least_status)
-    tl.atomic_add(counts + pair, member.to(tl.int32), member, sem="relaxed")
+    degrees, zoom = _shape(table + row * width, width, member)
+    tally, mark = tallies + pair * _TALLY, zoom.to(tl.int32, bitcast=True) + degrees
+    tl.atomic_add(tally, member.to(tl.int32), member, sem="relaxed")
+    tl.atomic_max(tally + 1, mark, member, sem="relaxed")
+    tl.atomic_max(tally + 2, mark ^ _TOP_MARK, member, sem="relaxed")
     if votes is not None:
         slots = _vote_slots(table + row * width, width, member, frames + pair * fixed.FRAME_SIZE)
         tables, ballot = (
@@ -106,7 +112,7 @@ def _cast_ballots(
 @kernel
 def _make_keys(
     table: Block, width: Block, length: Block, statuses: Block, crowds: Block, frames: Block,
-    least_status: Block, counts: Block, votes: Block, scores: Block, keys: Block,
+    least_status: Block, tallies: Block, votes: Block, scores: Block, keys: Block,
     total: Block, LANES: tl.constexpr, MATCHES: tl.constexpr,
 ) -> None:  # fmt: skip
     row, live = lanes_of(total, LANES)
@@ -123,7 +129,8 @@ def _make_keys(
         others = tl.zeros_like(ballot)
         for grid in tl.static_range(fixed.VOTE_GRIDS):
             others += tl.load(tables + slots[grid], member, 1) - ballot
-        half = tl.maximum(tl.load(counts + pair) // fixed.MATCHES_PER_HALF_VOTE, fixed.HALF_VOTES)
+        count = tl.load(tallies + pair * _TALLY)
+        half = tl.maximum(count // fixed.MATCHES_PER_HALF_VOTE, fixed.HALF_VOTES)
         ratio = tl.load(
             table + row * width + fixed.SNN, tl.where(member, width, 0) == fixed.WITH_SNN, 0.0
         )
@@ -140,20 +147,22 @@ def _make_keys(
 @kernel
 def _arrange(
     table: Block, width: Block, length: Block, crowds: Block, frames: Block, order: Block,
-    members: Block, most: Block, half_weight_rank: Block, sets: Block, rows: Block, counts: Block,
+    tallies: Block, most: Block, half_weight_rank: Block, sets: Block, rows: Block, counts: Block,
     total: Block, LANES: tl.constexpr, MATCHES: tl.constexpr,
 ) -> None:  # fmt: skip
     """The leading places hold every stride-th rank, and the later ones the rest, in order."""
     lane, live = lanes_of(total, LANES)
     pair, place = lane // length, (lane % length).to(tl.int32)
-    count, frame = tl.minimum(tl.load(members + pair), most), frames + pair * fixed.FRAME_SIZE
+    tally, frame = tallies + pair * _TALLY, frames + pair * fixed.FRAME_SIZE
+    count = tl.minimum(tl.load(tally), most)
     stride, later = count // fixed.MATCHES_PER_STRIDE, place - fixed.LEADERS
     skipped = tl.minimum(tl.maximum(later, 0) // tl.maximum(stride - 1, 1) + 1, fixed.LEADERS)
     rank = tl.where(stride < 2, place, tl.where(later < 0, place * stride, later + skipped))
     real = live & (place < count)
     row = tl.load(order + pair * length + rank, real, 0)
     source = table + (pair * length + row) * width
-    degrees, zoom = _shape(source, width, real)
+    varies = tl.load(tally + 1) > tl.load(tally + 2) ^ _TOP_MARK
+    degrees, zoom = _shape(source, width, real & varies)
     zoom *= (tl.load(frame + fixed.SCALE2) / tl.load(frame + fixed.SCALE1)).to(tl.float32)
     turn, crowd = _direction(degrees), tl.load(crowds + pair * length + row, real, 1)
     values = cast(normalised(load_pixels(source, real), frame), 4, tl.float32)
@@ -186,11 +195,12 @@ def rank(
     table, scores, (status, crowd, frame) = pairs.table, pairs.scores, screened
     count, length, width = table.shape
     slots = 0 if scores is not None else c.VOTE_GRIDS << c.VOTE_TABLE_BITS
-    members, votes = crowd.new_zeros(count * (1 + slots)).split([count, count * slots])
-    given = table, width, length, *screened, least_status, members, votes if slots else None
+    sizes = [count * _TALLY.value, count * slots]
+    tallies, votes = crowd.new_zeros(sum(sizes)).split(sizes)
+    given = table, width, length, *screened, least_status, tallies, votes if slots else None
     launch(_cast_ballots, PER_ROW, count * length, *given)
     keys, ranked = torch.empty_like(status, dtype=torch.int64), new_ranked(status)
     launch(_make_keys, PER_ROW, count * length, *given, scores, keys)
-    ordered = crowd, frame, keys.argsort(stable=True), members, most, half_weight_rank
+    ordered = crowd, frame, keys.argsort(stable=True), tallies, most, half_weight_rank
     launch(_arrange, PER_ROW, count * length, table, width, length, *ordered, *ranked)
     return ranked

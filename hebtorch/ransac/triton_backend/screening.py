@@ -181,7 +181,8 @@ def _screen(
     for start in range(0, length, MATCHES):
         count += tl.sum(_read(source, start + tile)[4].to(tl.int32), 1, keep_dims=True)
     middle = _medians(source, count, None, 4, MATCHES)
-    usual = tl.maximum(_medians(source, count, middle, 1, MATCHES)[0], threshold.to(tl.float32))
+    least = (threshold * fixed.LEAST_USUAL_WIDTH).to(tl.float32)
+    usual = tl.maximum(_medians(source, count, middle, 1, MATCHES)[0], least)
     limit = tl.where(count >= fixed.FAR_LEAST_MATCHES, usual * fixed.FAR, float("inf"))
 
     weighted = zeros(none.to(tl.float64), MATCHES, 5)
