@@ -1,5 +1,7 @@
 """OpenCV's call on our estimator: ``from hebtorch.compat import findHomography``."""
 
+import math
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -12,13 +14,19 @@ from hebtorch.ransac.api import estimate
 from hebtorch.ransac.point_sets import join_points, real_values
 from hebtorch.support.arrays import to_array
 from hebtorch.support.errors import InputError
+from hebtorch.support.limits import MAX_ITERATIONS
 
 __all__ = ["findHomography"]
 
 _LEAST_SQUARES, _LMEDS, _RANSAC, _RHO = 0, 4, 8, 16
 _ROBUST_METHODS = (_LMEDS, _RANSAC, _RHO, *range(32, 39))  # and the USAC family
-_DEFAULT_THRESHOLD = 3.0
+_DEFAULT_THRESHOLD, _DEFAULT_ITERATIONS, _DEFAULT_CONFIDENCE = 3.0, 2000, 0.995
+# LMEDS finds its own threshold. These are the first and the least, as shares of the points' spread;
+# each round sets it to a multiple of the inliers' median error.
+_FIRST_SHARE, _LEAST_SHARE, _MEDIANS, _ROUNDS = 0.05, 1e-3, 3.0, 3
 _REWEIGHTINGS = 2
+
+_Answer = tuple[np.ndarray | None, np.ndarray]
 
 
 @runtime_checkable
@@ -35,15 +43,16 @@ def findHomography(
     method: int | _UsacParams = _LEAST_SQUARES,
     ransacReprojThreshold: float = _DEFAULT_THRESHOLD,
     mask: np.ndarray | None = None,
-    maxIters: int = 2000,
-    confidence: float = 0.995,
+    maxIters: int = _DEFAULT_ITERATIONS,
+    confidence: float = _DEFAULT_CONFIDENCE,
     *,
     params: _UsacParams | None = None,
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """``cv2.findHomography``, in both of its forms.
 
     As in OpenCV, ``method`` 0 fits all the points by least squares. Every robust method, and a
-    ``cv2.UsacParams``, runs hebtorch's estimator. ``mask`` is only written to.
+    ``cv2.UsacParams``, runs hebtorch's estimator; ``cv2.LMEDS`` at a threshold that follows the
+    noise. ``mask`` is only written to.
 
     Returns:
         H, (3, 3) float64 with ``H[2, 2] = 1``, and an (N, 1) uint8 mask of the matches within the
@@ -68,17 +77,23 @@ def findHomography(
     if threshold is None or threshold <= 0:
         threshold = _DEFAULT_THRESHOLD
 
-    if method == _LEAST_SQUARES:
-        H, inliers = _least_squares(matches, threshold)
-    elif method in _ROBUST_METHODS:
+    def solve(threshold: float) -> _Answer:
+        iterations = _DEFAULT_ITERATIONS if maxIters is None else maxIters
         result = estimate(
             matches,
             threshold=threshold,
-            max_iterations=max(maxIters, 1),
-            confidence=confidence,
+            max_iterations=min(max(iterations, 1), MAX_ITERATIONS),
+            confidence=_DEFAULT_CONFIDENCE if confidence is None else confidence,
             seed=seed,
         )
-        H, inliers = result.H if result.success else None, result.inliers
+        return result.H if result.success else None, result.inliers
+
+    if method is None or method == _LEAST_SQUARES:
+        H, inliers = _least_squares(matches, threshold)
+    elif method == _LMEDS:
+        H, inliers = _at_the_noise(matches, solve, threshold)
+    elif method in _ROBUST_METHODS:
+        H, inliers = solve(threshold)
     else:
         raise InputError(
             f"method is {method!r}. Give 0 for least squares, or cv2.RANSAC, LMEDS, RHO or USAC_*; "
@@ -92,7 +107,8 @@ def findHomography(
 
 
 def _points(given: ArrayLike, name: str) -> np.ndarray:
-    """OpenCV also takes a row of points, (1, N, 2), and homogeneous ones."""
+    """OpenCV also takes a UMat, a row of points, (1, N, 2), and homogeneous ones."""
+    given = given.get() if type(given).__name__ == "UMat" else given  # type: ignore[union-attr]
     points = to_array(real_values(given, name))
     if points.ndim == 3 and 1 in points.shape[:2]:
         points = points.reshape(-1, points.shape[-1])
@@ -101,7 +117,29 @@ def _points(given: ArrayLike, name: str) -> np.ndarray:
     return points
 
 
-def _least_squares(matches: np.ndarray, threshold: float) -> tuple[np.ndarray | None, np.ndarray]:
+def _at_the_noise(
+    matches: np.ndarray, solve: Callable[[float], _Answer], threshold: float
+) -> _Answer:
+    """As in OpenCV's LMEDS, ``threshold`` decides only the mask."""
+    first, second = torch.from_numpy(matches).split(2, -1)
+    if len(matches) < 4:
+        return solve(threshold)
+    spread = (second - second.nanmedian(0).values).norm(dim=-1).nanmedian().item()
+    if not 0 < spread < math.inf:
+        return solve(threshold)
+    width = _FIRST_SHARE * spread
+    answer: _Answer = None, np.zeros(len(matches), bool)
+    for _ in range(_ROUNDS):
+        H, inliers = solve(width)
+        if H is None:
+            break
+        errors = transfer_error(torch.from_numpy(H), first, second).numpy()
+        answer = H, errors <= threshold
+        width = max(_MEDIANS * float(np.median(errors[inliers])), _LEAST_SHARE * spread)
+    return answer
+
+
+def _least_squares(matches: np.ndarray, threshold: float) -> _Answer:
     first, second = torch.from_numpy(matches).split(2, -1)
     H, valid = dlt(first, second)
     if not valid:

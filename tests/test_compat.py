@@ -30,6 +30,8 @@ def usac(**fields):
     [
         ((cv2.RANSAC,), {}),
         ((cv2.RANSAC, 5.0, None, 500, 0.99), {}),
+        ((cv2.RANSAC, None, None, None, None), {}),
+        ((cv2.RANSAC,), {"maxIters": 10**8}),
         ((cv2.LMEDS, 0), {}),
         ((), {"method": cv2.RHO, "ransacReprojThreshold": 4, "maxIters": 900, "confidence": 0.9}),
         ((cv2.USAC_MAGSAC, 3.0), {"mask": None}),
@@ -96,3 +98,21 @@ def test_a_failure_is_none_and_an_empty_mask(method, points):
 def test_a_threshold_in_place_of_the_method_is_explained():
     with pytest.raises(InputError, match="the threshold comes after it"):
         findHomography(SOURCE, TARGET, 5.0)
+
+
+@pytest.mark.parametrize(("unit", "noise"), [(1000, 0), (100, 0), (1, 8)])
+def test_lmeds_needs_no_threshold(unit, noise):
+    target = TARGET + np.random.default_rng(1).normal(0, noise, TARGET.shape)
+    pixels = np.diag([unit, unit, 1.0])
+    theirs, ours = (
+        distance(
+            pixels @ find(SOURCE / unit, target / unit, cv2.LMEDS)[0] @ np.linalg.inv(pixels), H
+        )
+        for find in (cv2.findHomography, findHomography)
+    )
+    assert ours < 1.5 * theirs
+
+
+def test_a_umat_and_no_method_are_taken():
+    found, _ = findHomography(cv2.UMat(SOURCE), cv2.UMat(CLEAN), None)
+    np.testing.assert_array_equal(found, findHomography(SOURCE, CLEAN)[0])
