@@ -1,6 +1,7 @@
 """Writing a scene in HEB's format."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -61,6 +62,7 @@ class SceneWriter:
         self._file = file
         self._storage = {"compression": "gzip", "shuffle": True} if compress else {}
         self._images: set[str] = set()
+        self._has_inliers = False
         self._cases: dict[str, tuple[str, str]] = {}
 
     @property
@@ -72,7 +74,8 @@ class SceneWriter:
         check_name(name, "image")
         if name not in self._images:
             self._file[f"K_{name}"] = _shaped(K, (3, 3), f"K of {name}")
-            self._file[f"size_{name}"] = _shaped(np.ravel(size), (2,), f"size of {name}")[:, None]
+            sides = _shaped(_doubles(size).ravel(), (2,), f"size of {name}")
+            self._file[f"size_{name}"] = sides[:, None]
             self._images.add(name)
 
     def add_case(
@@ -107,7 +110,13 @@ class SceneWriter:
             matrices["hom"] = _shaped(H, (3, 3), f"H of {name}")
         if inliers is None:
             inliers = _within(matrices.get("hom"), rows, threshold, name)
-        flags = _shaped(np.asarray(inliers, bool).ravel(), (len(rows),), f"inliers of {name}")
+        flags = _shaped(_doubles(inliers).ravel(), (len(rows),), f"inliers of {name}")
+        if ((flags > 0) & (flags < 1)).any():
+            raise InputError(
+                f"The inliers of {name} are fractions. Give flags, and a matcher's as confidences=."
+            )
+        flags = flags != 0
+        self._has_inliers |= bool(flags.any())
         storage = self._storage if len(rows) else {}
         self._file.create_dataset(f"corr_{name}", data=np.column_stack([rows, flags]), **storage)
         for kind, matrix in matrices.items():
@@ -123,6 +132,12 @@ class SceneWriter:
                 raise InputError(
                     f"The name {name} fits more than one pair of images. Rename the images."
                 )
+        if not self._has_inliers:
+            warnings.warn(
+                f"No case of {self.path.name} has an inlier, so it cannot be trained on. If they "
+                "come from H, it must map image 1 to image 2.",
+                stacklevel=4,
+            )
 
 
 @contextmanager
@@ -204,7 +219,7 @@ def check_name(name: str, what: str) -> None:
 
 
 def _nine_columns(matches: ArrayLike, confidences: ArrayLike | None, name: str) -> np.ndarray:
-    given = np.asarray(matches, np.float64)
+    given = _doubles(matches)
     widths = columns.WITH_POINTS, columns.WITH_SHAPES, columns.WITH_SNN
     if given.ndim != 2 or given.shape[1] not in widths:
         raise InputError(
@@ -217,7 +232,7 @@ def _nine_columns(matches: ArrayLike, confidences: ArrayLike | None, name: str) 
     if confidences is not None:
         if not np.isnan(rows[:, columns.SNN]).all():
             raise InputError(f"{name} has both SNN ratios and confidences. Give only one of them.")
-        values = _shaped(np.ravel(confidences), (len(rows),), f"confidences of {name}")
+        values = _shaped(_doubles(confidences).ravel(), (len(rows),), f"confidences of {name}")
         rows[:, columns.SNN] = as_ratios(values)
     for column, constant in _UNKNOWN.items():
         if np.isnan(rows[:, column]).all():
@@ -232,8 +247,15 @@ def _within(H: np.ndarray | None, rows: np.ndarray, threshold: float, name: str)
     return (transfer_error(torch.tensor(H), *points) <= threshold).numpy()
 
 
+def _doubles(values: ArrayLike) -> np.ndarray:
+    """Also of a network's output, which may carry a gradient, lie on a GPU or be bfloat16."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().double()
+    return np.asarray(values, np.float64)
+
+
 def _shaped(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:
-    array = np.asarray(values, np.float64)
+    array = _doubles(values)
     if array.shape != shape:
         raise InputError(f"The {what} has shape {array.shape}. Give {shape}.")
     return array

@@ -141,7 +141,8 @@ def _uniform_draws(mask: Tensor, seed: int) -> Callable[..., Tensor]:
 
 def correct_matches(batch: Batch) -> Tensor:
     """(B, N): the inliers, and the matches on their true epipolar lines where there is a pose."""
-    rigid = on_epipolar_lines(*(batch[key] for key in ("matches", "pose", "K1", "K2")), _CORRECT_PX)
+    pose, K1, K2 = batch["pose"], batch["K1"], batch["K2"]
+    rigid = on_epipolar_lines(batch["matches"], pose, K1, K2, _CORRECT_PX)
     return batch["mask"] & (batch["inliers"] | rigid)
 
 

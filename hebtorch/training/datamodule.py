@@ -1,6 +1,7 @@
 """The Lightning DataModule. It opens train splits only."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -132,6 +133,12 @@ class FilterData(LightningDataModule):
         self.lengths = np.concatenate([root.lengths for root in roots])
         self.train, self.validation = self._split(keys)
         self.keys = keys
+        if not any(self.cases[index]["inliers"].any() for index in self.validation):
+            warnings.warn(
+                "No validation case has an inlier, so the losses may have nothing to learn from. "
+                "Check the labels with 'hebtorch check'.",
+                stacklevel=1,
+            )
 
     def _split(self, keys: list[CaseKey]) -> tuple[np.ndarray, np.ndarray]:
         known = sorted({key.scene for key in keys})

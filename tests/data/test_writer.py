@@ -100,3 +100,20 @@ def test_scenes_that_could_not_be_read_back_are_refused(tmp_path, items, name, p
         for pair in pairs:
             add(writer, items[0], *pair)
     assert not list(tmp_path.rglob("*.h5"))
+
+
+def test_a_networks_output_is_taken_as_confidences_but_not_as_flags(tmp_path, items):
+    item = items[0]
+    confidences = (1 - item["matches"][:, 8]).bfloat16().requires_grad_()
+    given = "a", "b", 1, item["matches"][:, :4].requires_grad_()
+    with write_scene(tmp_path, "Any") as writer:
+        add(writer, item)
+        with pytest.raises(InputError, match="as confidences="):
+            writer.add_case(*given, confidences, item["pose"])
+        writer.add_case(*given, item["inliers"], item["pose"], confidences=confidences)
+    torch.testing.assert_close(HEB(tmp_path)[1]["matches"][:, 8], 1 - confidences.float())
+
+
+def test_an_h_in_the_wrong_direction_gets_a_warning(tmp_path, items):
+    with pytest.warns(match="map image 1 to image 2"), write_scene(tmp_path, "Any") as writer:
+        add(writer, items[0] | {"inliers": None, "H": items[0]["H"].inverse()})

@@ -4,6 +4,8 @@ from types import SimpleNamespace
 import pytest
 
 from hebtorch import InputError
+from hebtorch.data.synthetic import write_cases
+from hebtorch.data.synthetic_case import make_case
 from hebtorch.training.augmentation import Augmentation
 from hebtorch.training.datamodule import FilterData
 from hebtorch.training.splitting import photo_of
@@ -106,3 +108,12 @@ def test_hardened_validation_cases_do_not_depend_on_their_batch(facades):
     hardened = inlier_counts(harden_validation=True, batch_size=5)
     assert hardened == inlier_counts(harden_validation=True, batch_size=1)
     assert sum(hardened.values()) < sum(inlier_counts().values())
+
+
+@pytest.mark.filterwarnings("ignore:No case of")
+def test_data_without_inliers_gets_a_warning(tmp_path):
+    case = make_case(0, matches=40, inliers=20)
+    for scene in "AB":
+        write_cases(tmp_path, scene, "train", [case | {"inliers": case["inliers"] & False}])
+    with pytest.warns(match="No validation case has an inlier"):
+        prepared(str(tmp_path), validation_scenes="B")
