@@ -88,12 +88,15 @@ def _report_planes(
 ) -> tuple["Figure", str]:
     """Print each plane's H; return their picture, and their support in words."""
     from hebtorch.features.drawing import draw_planes
+    from hebtorch.features.matching import MUTUAL
     from hebtorch.features.photos import read_photo
     from hebtorch.ransac import estimate
     from hebtorch.ransac.planes import PLANE_THRESHOLD, planes_of_table
 
     threshold = PLANE_THRESHOLD if args.inlier_threshold is None else args.inlier_threshold
-    distinct = matches[:, columns.SNN] < _DISTINCT_RATIO
+    # Another matcher's confidences have a scale of their own.
+    has_ratios = args.matcher.casefold() == MUTUAL
+    distinct = matches[:, columns.SNN] < _DISTINCT_RATIO if has_ratios else None
     planes = planes_of_table(matches, distinct, None, threshold, partial(estimate, seed=args.seed))
     if not planes.count:
         raise _nothing_fits("plane", matches, paths)

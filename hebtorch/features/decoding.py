@@ -119,17 +119,18 @@ def _opacity(alpha: np.ndarray) -> np.ndarray:
 def _tiff_pixels(path: Path) -> Pixels:
     with tifffile.TiffFile(path) as tiff:
         page = tiff.pages.first
-        if page.dtype in (np.uint8, bool):
-            try:
-                with Image.open(io.BytesIO(_unturned(path, page)), formats=["TIFF"]) as photo:
-                    return _pillow_pixels(photo)
-            except UnidentifiedImageError:
-                pass  # Such as more than four bands.
+        if page.dtype in (np.uint8, bool) and (pixels := _pillow_tiff_pixels(path, page)):
+            return pixels
         try:
             return _interpreted(page)
-        except (ValueError, NotImplementedError, ImportError) as error:
+        except ImportError:
+            pass  # A codec that is not installed.
+        except (ValueError, NotImplementedError) as error:
             if "imagecodecs" not in str(error):
                 raise
+        is_grey = page.photometric == PHOTOMETRIC.MINISBLACK and page.samplesperpixel == 1
+        if is_grey and page.dtype == np.uint16 and (pixels := _pillow_tiff_pixels(path, page)):
+            return pixels
         is_plain = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
         # OpenCV mixes up bands that are stored one after the other.
         if is_plain and page.shaped[0] == 1 and (pixels := _opencv_pixels(_unturned(path, page))):
@@ -137,6 +138,14 @@ def _tiff_pixels(path: Path) -> Pixels:
         raise UnsupportedError(
             "its compression needs another library (pip install imagecodecs), or it is damaged"
         )
+
+
+def _pillow_tiff_pixels(path: Path, page: tifffile.TiffPage) -> Pixels | None:
+    try:
+        with Image.open(io.BytesIO(_unturned(path, page)), formats=["TIFF"]) as photo:
+            return _pillow_pixels(photo)
+    except (UnidentifiedImageError, ValueError):
+        return None  # Such as more than four bands, or opacity in a plane of its own.
 
 
 def _unturned(path: Path, page: tifffile.TiffPage) -> bytearray:

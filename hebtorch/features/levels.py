@@ -34,9 +34,17 @@ def _range(values: np.ndarray) -> tuple[float, float]:
     sample = sample[(sample > ends[0]) & (sample < ends[1])]
     if not len(sample):
         return ends
+    sample = -_without_fill(-_without_fill(sample))
     low, high = _widened(sample, _BULK, _FENCE)
     low, high = _widened(sample[(sample >= low) & (sample <= high)], _STRETCH, _MARGIN)
     return _ends_within(values, low, high) if low < high else ends
+
+
+def _without_fill(sample: np.ndarray) -> np.ndarray:
+    """Without its lowest value, if that is another fill value: far below all the rest."""
+    rest = sample[sample > sample.min()]
+    is_fill = len(rest) and rest.min() - sample.min() > _FENCE * np.ptp(rest) > 0
+    return rest if is_fill else sample
 
 
 def _widened(sample: np.ndarray, percentiles: tuple[float, float], spans: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from hebtorch.cli.main import main
@@ -75,3 +76,18 @@ def test_planes_are_printed_and_drawn(capsys):
     assert len(found) >= 2
     with Image.open("planes.png") as picture:
         assert {(255, 0, 0), (0, 191, 255)} <= {c[:3] for _, c in picture.getcolors(2**24)}
+
+
+class Diffident:
+    """A detector-free matcher whose matches are exact, and whose confidences are low."""
+
+    def __call__(self, photos):
+        points = 200 * torch.rand(100, 2, generator=torch.Generator().manual_seed(0))
+        confidence = torch.linspace(0.01, 0.1, 100)
+        return {"keypoints0": points, "keypoints1": points + 5, "confidence": confidence}
+
+
+def test_planes_take_all_of_a_matchers_matches(capsys):
+    flags = ["--planes", "--matcher", f"{__name__}.Diffident"]
+    assert main(["match", "a.png", "other.png", *flags]) == 0
+    assert "# plane 0: 100 matches" in capsys.readouterr().out

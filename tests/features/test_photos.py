@@ -151,6 +151,7 @@ def test_odd_metadata_does_not_stop_a_photo_from_turning(tmp_path):
         (np.uint16, 29_500, 29_600, np.linspace(40_000, 58_744, 90), 1),
         (np.uint16, 29_500, 29_600, 0, 40),
         (np.float32, -25, -3, [np.nan, np.inf, -np.inf] * 30, 10),
+        (np.float32, 0, 255, [-9999, -9999, -32768] * 30, 30),
         (np.float32, 1e-9, 2e-9, np.finfo(np.float32).min, 60),
     ],
 )
@@ -172,6 +173,15 @@ def test_a_picture_in_the_alpha_channel_shows(tmp_path, ink, clean, name, dtype)
     else:
         tifffile.imwrite(tmp_path / name, stored.astype(dtype), extrasamples=["unassalpha"])
     check(tmp_path / name, clean, 1)
+
+
+def test_tiffs_that_one_decoder_cannot_read_go_to_the_next(tmp_path):
+    Image.fromarray(PIXELS.astype(np.uint16) * 257).save(tmp_path / "a.tif", compression="zstd")
+    check(tmp_path / "a.tif", PIXELS, 1, tolerance=1)
+    planes = np.stack([PIXELS, np.full_like(PIXELS, 255)])
+    layout = {"photometric": "minisblack", "planarconfig": "separate", "extrasamples": [2]}
+    tifffile.imwrite(tmp_path / "b.tif", planes, **layout)
+    check(tmp_path / "b.tif", PIXELS, 1)
 
 
 def test_other_colour_spaces(tmp_path):
