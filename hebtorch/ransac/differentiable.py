@@ -21,6 +21,7 @@ from hebtorch.ransac.torch_backend import winners
 from hebtorch.ransac.torch_backend.sampling import take
 from hebtorch.ransac.torch_backend.screening import sort_out
 from hebtorch.support import columns
+from hebtorch.support.checks import is_number, is_whole
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.padding import by_length, is_costly
 
@@ -89,13 +90,13 @@ class DifferentiableRansac(nn.Module):
         self.backend = choose(backend, BACKENDS, "backend")
         least = {"hypotheses": 1, "runs": 1 if self.sampling == "none" else 2, "refits": 0}
         for (name, bound), value in zip(least.items(), (hypotheses, runs, refits), strict=True):
-            if not isinstance(value, int) or value < bound:
+            if not is_whole(value) or value < bound:
                 raise InputError(f"{name} is {value}. Give a whole number of at least {bound}.")
         for name, number in (("threshold", threshold), ("temperature", temperature)):
-            if not (isinstance(number, int | float) and 0 < number < math.inf):
+            if not (is_number(number) and 0 < number < math.inf):
                 raise InputError(f"{name} is {number}. Give a positive number.")
-        self.threshold, self.temperature = threshold, temperature
-        self.hypotheses, self.runs, self.refits = hypotheses, runs, refits
+        self.threshold, self.temperature = float(threshold), float(temperature)
+        self.hypotheses, self.runs, self.refits = int(hypotheses), int(runs), int(refits)
 
     def forward(
         self,
@@ -119,6 +120,8 @@ class DifferentiableRansac(nn.Module):
         if scores is not None and log_weights is not None:
             raise InputError("scores is another name for log_weights. Give only one of them.")
         scores = scores if log_weights is None else log_weights
+        if not all(isinstance(x, Tensor) for x in (matches, mask, scores) if x is not None):
+            raise InputError("This layer takes tensors. Convert arrays with torch.as_tensor.")
         if matches.ndim != 3 or matches.shape[-1] < 4 or matches.shape[1] == 0:
             raise InputError(f"matches has shape {tuple(matches.shape)}. Give (B, N ≥ 1, C ≥ 4).")
         points = matches[..., columns.POINTS]
@@ -132,7 +135,7 @@ class DifferentiableRansac(nn.Module):
         # Tensors without data have no generator.
         generator = None
         if seed is not None and not points.is_meta:
-            generator = torch.Generator(points.device).manual_seed(seed % 2**63)
+            generator = torch.Generator(points.device).manual_seed(int(seed) % 2**63)
         if not is_costly(mask):
             return Runs(*self._estimate(points, mask, scores, generator))
 

@@ -20,6 +20,10 @@ def namespace(values: Array) -> ModuleType:
     return torch if isinstance(values, Tensor) else np
 
 
+def cast(values: Array, dtype: Any) -> Array:
+    return values.to(dtype) if isinstance(values, Tensor) else values.astype(dtype)
+
+
 def indices(count: int, like: Array) -> Array:
     return namespace(like).arange(count, device=like.device)
 

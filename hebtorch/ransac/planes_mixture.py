@@ -14,6 +14,7 @@ import torch
 from hebtorch.geometry.linear import normal_matrix_from
 from hebtorch.ransac.planes_arrays import (
     Array,
+    cast,
     indices,
     lower_median,
     namespace,
@@ -101,7 +102,7 @@ def settle_planes(
     mixture = _Mixture(
         H / xp.linalg.norm(H, axis=(-2, -1), keepdims=True),
         xp.full_like(H[..., 0, :1], _FIRST_NOISE**2),
-        xp.asarray(labels[:, None] == indices(H.shape[1], H)[:, None], dtype=H.dtype),
+        cast(labels[:, None] == indices(H.shape[1], H)[:, None], H.dtype),
     )
     mixture = _split(mixture, matches)
     for _ in range(_STEPS_BEFORE_MERGING):
@@ -117,7 +118,7 @@ def _condition(points: Array, planar: Array) -> tuple[Array, Array]:
     """
     xp, count = namespace(points), len(points)
     images = xp.stack([points[..., column] for column in range(4)], 1).reshape(count, 2, 2, -1)
-    chosen = xp.asarray(planar, dtype=points.dtype)[:, None, :, None]
+    chosen = cast(planar, points.dtype)[:, None, :, None]
     weights = chosen / chosen.sum(-2, keepdims=True)
     centres = images @ weights
     images = images - centres
@@ -135,7 +136,7 @@ def _matches(images: Array, real: Array, threshold: Array) -> _Matches:
     sources = xp.concatenate([first, ones], 1)
     factors = xp.concatenate([ones, -second, squared_radii], 1)
     moments = factors[:, :, None, None] * (sources[:, :, None] * sources[:, None])[:, None]
-    places = xp.asarray((first / _CELL + _CELLS / 2).clip(0, _CELLS - 1), dtype=xp.int64)
+    places = cast((first / _CELL + _CELLS / 2).clip(0, _CELLS - 1), xp.int64)
     # Wrong matches fall anywhere in a disc of image 2, and half of them within half of its area.
     area = 2 * math.pi * lower_median(squared_radii[:, 0], real)[:, None, None] / threshold**2
     return _Matches(

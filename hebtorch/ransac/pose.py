@@ -51,9 +51,13 @@ def relative_pose(
     real = points.abs().sum(-1) < MAX_COORDINATE
     if mask is not None:
         real = real & as_tensor(per_match(mask, "mask", table), device, torch.bool)
-    inliers = as_tensor(per_match(result.inliers, "result.inliers", table), device, torch.bool)
+    flags = torch.zeros_like(real) if result.inliers is None else result.inliers
+    inliers = as_tensor(per_match(flags, "result.inliers", table), device, torch.bool)
     success = as_tensor(real_values(result.success, "result.success"), device, torch.bool)
-    H = as_tensor(_matrices(result.H, "result.H", pairs), device, torch.float64)
+    if tuple(success.shape) not in ((), pairs):
+        raise InputError(f"result.success has shape {tuple(success.shape)}. Give one flag a pair.")
+    found = np.full((3, 3), np.nan) if result.H is None else result.H  # None is OpenCV's failure.
+    H = as_tensor(_matrices(found, "result.H", pairs), device, torch.float64)
     F = getattr(result, "F", None)
     if F is not None:
         F = as_tensor(_matrices(F, "result.F", pairs), device, torch.float64)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from hebtorch import HEB, collate, estimate
+from hebtorch import HEB, InputError, collate, estimate
 from hebtorch.data.synthetic_case import make_case
 from hebtorch.filters import Targets, head_of, load_filter, score_batch
 from hebtorch.filters.hebnet import HEBNet
@@ -204,3 +204,8 @@ def test_the_losses_ignore_padding_and_reach_every_weight():
     for name, weight in network.named_parameters():
         assert weight.grad.isfinite().all(), name
         assert weight.grad.any() or name.endswith("bias"), name
+
+
+def test_half_precision_weights_name_the_remedy():
+    with pytest.raises(InputError, match=r"Call \.float"):
+        score_batch(load_filter("hebnet").half(), collate([case(100)]))

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
@@ -143,6 +144,16 @@ def test_it_stays_on_the_device_and_reads_no_value(sampling):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         DifferentiableRansac(**options)
+
+
+def test_numpys_numbers_are_taken_and_its_arrays_explained():
+    matches = torch.rand(1, 30, 4)
+    layer = DifferentiableRansac(threshold=np.float32(10), hypotheses=np.int64(32))
+    assert torch.equal(
+        layer(matches, seed=np.int64(3)).H, DifferentiableRansac()(matches, seed=3).H
+    )
+    with pytest.raises(InputError, match="takes tensors"):
+        layer(matches.numpy())
 
 
 def test_bad_shapes():

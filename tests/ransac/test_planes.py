@@ -119,3 +119,9 @@ def test_adelaide_is_labelled_better_than_the_best_published_figure(shared_data)
     ]
     assert len(errors) == 19 * 5
     assert np.mean(errors) < 0.029
+
+
+def test_torchs_default_device_is_not_used(plane):
+    first, second = map(torch.from_numpy, walls(plane, [60], outliers=20)[:2])
+    with torch.device("meta"):
+        assert hebtorch.find_planes(first, second, backend="torch").count == 1

@@ -158,6 +158,13 @@ def test_opencvs_shapes_bad_rows_and_the_scale_of_h_change_nothing():
         np.testing.assert_allclose(getattr(pose, name), value, rtol=1e-4)
 
 
+@pytest.mark.parametrize("inliers", [None, np.zeros((3, 1), np.uint8)])
+def test_opencvs_failure_gives_no_pose(inliers):
+    points = np.eye(3, 2)
+    pose = hebtorch.relative_pose(Result(None, inliers, False), points, points, K1, K2)
+    assert np.isnan(pose.R).all()
+
+
 def test_no_matches_give_no_pose():
     pose = hebtorch.relative_pose(Result(np.full((3, 3), np.nan), [], False), [], [], K1, K2)
     assert np.isnan(pose.R).all()
@@ -169,6 +176,7 @@ def test_no_matches_give_no_pose():
     ("change", "message"),
     [
         ({"result": np.eye(3)}, "hebtorch.Result"),
+        ({"result": Result(np.eye(3), None, [True, True])}, "one flag a pair"),
         ({"K1": K1.T}, "transpose"),
         ({"K2": np.eye(4)}, r"K2 has shape \(4, 4\)"),
         ({"points1": np.zeros((80, 2)), "points2": np.zeros((80, 2))}, "one entry per match"),

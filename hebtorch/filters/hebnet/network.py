@@ -23,7 +23,7 @@ from hebtorch.filters.interface import FilterOutput, Grown, Head, Targets, check
 from hebtorch.geometry.precision import full_precision
 from hebtorch.ransac.backends import BACKENDS
 from hebtorch.support import columns
-from hebtorch.support.errors import choose
+from hebtorch.support.errors import InputError, choose
 from hebtorch.support.padding import by_length, is_costly
 
 EDITION = 2
@@ -80,6 +80,10 @@ class HEBNet(Grown):
     ) -> FilterOutput:
         """Score (B, N, C) matches. The image sizes are not used."""
         check_length(matches)
+        if self._dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"hebnet's weights are {self._dtype}, too coarse. Call .float() on it."
+            )
         # torch.compile cannot trace the kernels, and would gain little between them.
         run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
         return run(matches, mask)
