@@ -163,21 +163,23 @@ def _score(
 
     device, rows = device_of(*network.parameters(), matches), tuple(matches.shape[:-1])
     table = as_tensor(matches, device, torch.float32)
-    real = table[..., columns.POINTS].isfinite().all(-1)
-    if mask is not None:
-        real = real & as_tensor(per_match(mask, "mask", matches), device, torch.bool)
+    if mask is None:
+        real = table.new_ones(rows, dtype=torch.bool)
+    else:
+        real = as_tensor(per_match(mask, "mask", matches), device, torch.bool)
     if len(rows) == 1:
         table, real = table[None], real[None]
     warn_if_unfamiliar(network, table, real)
     no_intrinsics = table.new_full((len(table), 3, 3), torch.nan)
-    batch = {
-        "matches": table,
-        "mask": real,
-        "size1": _image_sizes(size1, "size1", table[..., columns.POINT1], real),
-        "size2": _image_sizes(size2, "size2", table[..., columns.POINT2], real),
-        "K1": no_intrinsics,
-        "K2": no_intrinsics,
-    }
+    batch = {"matches": table, "mask": real, "K1": no_intrinsics, "K2": no_intrinsics}
+    for name, given, points in (("size1", size1, columns.POINT1), ("size2", size2, columns.POINT2)):
+        if given is not None:
+            batch[name] = _image_sizes(given, name, table)
+        elif getattr(network, "_ignores_image_sizes", False):
+            batch[name] = table.new_full((len(table), 2), torch.nan)
+        else:
+            is_finite = table[..., columns.POINTS].isfinite().all(-1)
+            batch[name] = _extent(table[..., points], real & is_finite)
     training = [module for module in network.modules() if module.training]
     try:
         for module in training:
@@ -188,19 +190,22 @@ def _score(
             module.training = True
 
 
-def _image_sizes(given: Given | None, name: str, points: Tensor, real: Tensor) -> Tensor:
-    """(B, 2): the sizes given, or else the extent of the real (B, N, 2) points."""
-    if given is None:
-        reach = torch.where(real, points.abs().sum(-1), torch.nan)
-        typical = nn.functional.pad(reach, (0, 1), value=torch.nan).nanmedian(-1).values
-        inside = torch.where((reach <= _STRAY * typical[:, None])[..., None], points, 0.0)
-        return nn.functional.pad(inside, (0, 0, 0, 1)).amax(-2) + 1
+def _extent(points: Tensor, real: Tensor) -> Tensor:
+    """(B, 2): the size of the image that ends where the real (B, N, 2) points do, strays aside."""
+    reach = torch.where(real, points.abs().sum(-1), torch.nan)
+    typical = nn.functional.pad(reach, (0, 1), value=torch.nan).nanmedian(-1).values
+    inside = torch.where((reach <= _STRAY * typical[:, None])[..., None], points, 0.0)
+    return nn.functional.pad(inside, (0, 0, 0, 1)).amax(-2) + 1
+
+
+def _image_sizes(given: Given, name: str, table: Tensor) -> Tensor:
+    """(B, 2): the sizes given, for a (B, N, C) table."""
     sizes = real_values(given, name)
-    is_shaped = tuple(sizes.shape) in ((2,), (len(points), 2))
+    is_shaped = tuple(sizes.shape) in ((2,), (len(table), 2))
     # Looking into a tensor would make the host wait for its device.
     if not (is_shaped and (isinstance(sizes, Tensor) or (sizes > 0).all())):
         raise InputError(
             f"{name} must be the image's positive (width, height), or a (B, 2) table of them. "
             "Of an OpenCV image, that is image.shape[1::-1]."
         )
-    return as_tensor(sizes, points.device, points.dtype).expand(len(points), 2)
+    return as_tensor(sizes, table.device, table.dtype).expand(len(table), 2)

@@ -46,6 +46,8 @@ class HEBNet(Grown):
     edition: Tensor
     # It applies `usable_rows` itself, compiled.
     _takes_raw_rows = True
+    # So no caller spends time on guessing them.
+    _ignores_image_sizes = True
 
     def __init__(self, backend: str = "auto") -> None:
         super().__init__()
