@@ -19,6 +19,11 @@ from hebtorch.ransac.numba_backend.screening import screen
 from hebtorch.ransac.stages import Pairs
 print(screen(Pairs(np.arange(40.0).reshape(1, 10, 4), None, None, None), 1.0).frame[0, 0])
 """
+WHOLE_ESTIMATE = """
+import hebtorch
+from hebtorch.data.synthetic_case import make_case
+print([hebtorch.estimate(make_case(seed)["matches"]).H.tolist() for seed in range(8)])
+"""
 ENDLESS = """
 import numpy as np, torch, hebtorch
 torch.set_num_threads({threads})
@@ -27,12 +32,17 @@ hebtorch.estimate(tables[:2])
 print("ready", flush=True)
 hebtorch.estimate(tables, max_iterations=10**7)
 """
+INSTALLED = Path(hebtorch.__file__).parents[1]
 
 
-def first_stage(cache, folder=Path(hebtorch.__file__).parents[1]):
+def run(script, cache, folder=INSTALLED):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(folder)}
-    command = [sys.executable, "-c", FIRST_STAGE]
-    ran = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+    command = [sys.executable, "-c", script]
+    return subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+
+
+def first_stage(cache, folder=INSTALLED):
+    ran = run(FIRST_STAGE, cache, folder)
     assert ran.stdout.strip() == "18.0", ran.stderr
     return ran.stderr
 
@@ -49,6 +59,14 @@ def test_the_cache_serves_a_second_install_and_heals(tmp_path):
         path.write_bytes(path.read_bytes()[:50])
     assert "Compiling" in first_stage(cache)
     assert "Compiling" not in first_stage(cache)
+
+
+def test_the_run_that_compiles_gives_the_same_bits_as_the_next(tmp_path):
+    first, second = (run(WHOLE_ESTIMATE, tmp_path) for _ in range(2))
+    assert "Compiling" in first.stderr
+    assert "Compiling" not in second.stderr
+    assert first.stdout.startswith("[[[")
+    assert first.stdout == second.stdout
 
 
 def test_it_runs_without_a_cache_that_it_can_write(tmp_path):

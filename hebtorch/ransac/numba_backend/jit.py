@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import caching
+from numba.core import caching, codegen, compiler
 
 from hebtorch.support.files import cache_folder
 from hebtorch.support.progress import say
@@ -26,6 +26,8 @@ _FLAGS: dict[str, Any] = {
 }
 _INNER_FLAGS: dict[str, Any] = {**_FLAGS, "no_cpython_wrapper": True}
 _ALLOCATING_FLAGS: dict[str, Any] = {**_INNER_FLAGS, "_nrt": True}
+# How the symbols of compiled Python functions begin.
+_MANGLED = "_Z"
 # The modules whose constants are compiled in, from the package's folder.
 _SOURCES = (
     "ransac/numba_backend/*.py",
@@ -50,7 +52,7 @@ def inlined(function: F) -> F:
 
 def entry(function: F, **flags: Any) -> F:
     """Compile a function that Python calls, on its first call, or load it from the cache."""
-    dispatcher: Any = numba.njit(**_FLAGS | flags)(function)
+    dispatcher: Any = numba.njit(**_FLAGS | flags, pipeline_class=_EntryCompiler)(function)
     dispatcher._cache = _Cache(function)
     return dispatcher
 
@@ -63,6 +65,27 @@ def allocating_kernel(function: F) -> F:
 def allocating(function: F) -> F:
     """An entry that may."""
     return entry(function, _nrt=True)
+
+
+class _SealedLibrary(codegen.JITCodeLibrary):
+    """An entry's machine code, which calls only its own copies of the kernels.
+
+    Numba optimises a kernel again in each caller, and a process uses the first copy that it meets.
+    The copies round differently, so the run that compiled would differ from the runs after it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and function.name.startswith(_MANGLED):
+                function.linkage = "internal"
+
+
+class _EntryCompiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        self.state.library = _SealedLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
 
 
 @functools.cache
