@@ -118,8 +118,10 @@ def check_speed(network, args, targets):
     targets.at_most("time over PoseLib's", plain / poselib, 0.7)
 
     batch = batches[-1]
-    matches = batch["matches"][batch["mask"]]
+    matches = torch.cat([each["matches"][each["mask"]] for each in batches])
     seconds = {count: [] for count in (2000, 16_000, 64_000)}
+    if len(matches) < max(seconds):
+        raise SystemExit(f"The growth check needs {max(seconds):,} matches. Give more --pairs.")
     # In turns, so that a busy moment slows all alike.
     for count in [*seconds] * 30:
         table = matches[None, :count]

@@ -12,7 +12,7 @@ from hebtorch import InputError, collate
 from hebtorch.data.synthetic_case import KINDS, make_case
 from hebtorch.filters import load_filter, score_batch
 from hebtorch.filters.hebnet import HEBNet, engine, formulas
-from hebtorch.filters.hebnet.compiled import arithmetic, driver
+from hebtorch.filters.hebnet.compiled import arithmetic, driver, layers
 from hebtorch.filters.weights.checkpoints import save_filter
 
 CPU = torch.device("cpu")
@@ -128,3 +128,15 @@ def test_the_first_edition_loads_by_every_route_and_stays_itself(batch, tmp_path
     plain.load_state_dict(load_file(HEBNet.bundled_weights))
     assert torch.equal(score_batch(plain, batch), score_batch(load_filter("hebnet"), batch))
     assert not torch.equal(score_batch(plain, batch), expected)
+
+
+@pytest.mark.parametrize("length", [1, 11, 320])
+def test_the_compiled_selections_equal_sorting(length):
+    @numba.njit
+    def select(values):
+        return layers.falling_order(values), layers.least_of_best(values, 12)
+
+    values = np.random.default_rng(0).integers(0, 40, length).astype(np.float32)
+    assert select(values)[1] == np.sort(values)[-12:][0]
+    values[::5] = np.nan
+    assert select(values)[0].tolist() == np.argsort(-values, kind="stable").tolist()

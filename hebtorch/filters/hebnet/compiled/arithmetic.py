@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -22,6 +23,8 @@ _SINE_SERIES = tuple(
     (f32(1 / math.factorial(n)), f32(1 / math.factorial(n + 1))) for n in range(12, -1, -2)
 )
 _LONGEST_CHAIN = 4
+# The float32 values of a cache line, and of the widest registers.
+LANES = 16
 
 
 def _places(context: Any, builder: Any, kind: Any, given: Any, count: int, stride: int) -> Any:
@@ -53,22 +56,58 @@ def _store(_: Any, values: Any, start: Any, results: Any, stride: Any) -> Any:
     return types.none(values, start, results, stride), generate
 
 
+def _sum_of_products(builder: Any, first: Any, second: Any) -> Any:
+    products = [builder.fmul(*pair, flags=["contract"]) for pair in zip(first, second, strict=True)]
+    # Two chains, since a long one would wait for each of its steps.
+    add = functools.partial(builder.fadd, flags=["contract"])
+    chains = (products[::2], products[1::2]) if len(products) > _LONGEST_CHAIN else (products,)
+    return functools.reduce(add, [functools.reduce(add, chain) for chain in chains])
+
+
 def _dot(_: Any, first: Any, second: Any) -> Any:
     """Of two tuples, unrolled."""
 
     def generate(_context: Any, builder: Any, _: Any, given: Any) -> Any:
-        pairs = zip(*(cgutils.unpack_tuple(builder, each) for each in given), strict=True)
-        products = [builder.fmul(*pair, flags=["contract"]) for pair in pairs]
-        # Two chains, since a long one would wait for each of its steps.
-        add = functools.partial(builder.fadd, flags=["contract"])
-        chains = (products[::2], products[1::2]) if len(products) > _LONGEST_CHAIN else (products,)
-        return functools.reduce(add, [functools.reduce(add, chain) for chain in chains])
+        return _sum_of_products(builder, *(cgutils.unpack_tuple(builder, each) for each in given))
 
     return first.dtype(first, second), generate
 
 
+def _mix(
+    _: Any, values: Any, source: Any, stride: Any, weights: Any, target: Any, adds: Any
+) -> Any:
+    """The weighted sum of rows of `LANES` float32 values: added at ``target``, or rectified there.
+
+    Left to itself, the compiler uses only half the width of a processor with AVX-512.
+    """
+    wide = ir.VectorType(ir.FloatType(), LANES)
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> None:
+        def rows(start: Any, count: int) -> Any:
+            places = _places(
+                context, builder, values, (given[0], start), count, stride.literal_value
+            )
+            return [builder.bitcast(place, wide.as_pointer()) for place in places]
+
+        def spread(value: Any) -> Any:
+            first = builder.insert_element(wide(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+        read = functools.partial(builder.load, align=f32().itemsize)
+        (place,), zero = rows(given[4], 1), wide(None)
+        factors = map(spread, cgutils.unpack_tuple(builder, given[3]))
+        total = _sum_of_products(builder, factors, map(read, rows(given[1], len(weights))))
+        if adds.literal_value:
+            total = builder.fadd(read(place), total, flags=["contract"])
+        else:
+            total = builder.select(builder.fcmp_ordered(">", total, zero), total, zero)
+        builder.store(total, place, align=f32().itemsize)
+
+    return types.none(values, source, stride, weights, target, adds), generate
+
+
 _generated: Any = intrinsic(prefer_literal=True)
-load, store, dot = map(_generated, (_load, _store, _dot))
+load, store, dot, mix = map(_generated, (_load, _store, _dot, _mix))
 
 
 @inlined

@@ -22,7 +22,6 @@ from hebtorch.ransac.stages import (
     SCALE1,
     SCALE2,
     THRESHOLD,
-    WEIGHT,
     Pairs,
     Ranked,
 )
@@ -87,25 +86,11 @@ def _screen(weights: _Weights, whole: Array) -> _Screened:
 
 def _ranked(screened: Sequence[_Screened], weights: Sequence[Array]) -> Ranked[Array]:
     points = np.zeros((len(screened), POINT_ROWS, _EFFORT.shortlist), f32)
-    for place, (each, own) in enumerate(zip(screened, weights, strict=True)):
-        order = (-own).argsort(kind="stable")
-        points[place, :, : len(own)] = each.table[:POINT_ROWS].take(order, 1)
-        points[place, WEIGHT, : len(own)] = own[order]
-    found = points[:, WEIGHT]
-    np.maximum(found - c.LEAST_SHARE * found[:, c.LEAST_SEARCHED - 1, None], 0, out=found)
-    return Ranked(points, np.zeros(found.shape, np.int32), (found > 0).sum(1, dtype=np.int32))
-
-
-def _conclude(weights: _Weights, each: _Screened, found: Array, H: Array) -> tuple[Array, Array]:
-    """A pair's scores and logits, in the order of its cloud."""
-    planes, choice = stages.choose(weights.judging, each.table, each.features, found, H.T.copy())
-    best = (-choice).argsort(kind="stable")[: c.FINALISTS]
-    given = each.whole, each.first, each.rows, found, planes[best], choice[best][None]
-    logits, chances, correct = stages.conclude(weights.verdict, *given)
-    chances = np.maximum(chances, c.LEAST_PROBABILITY)
-    place = max(len(chances) - c.LEAST_KEPT, 0)
-    scores = chances / np.partition(chances, place)[place]
-    return np.where(scores < c.CUT, c.CORRECT_SCORE * correct, scores), logits
+    counts = [
+        stages.rank(each.table, own, target)
+        for each, own, target in zip(screened, weights, points, strict=True)
+    ]
+    return Ranked(points, np.zeros(points[:, 0].shape, np.int32), np.array(counts, np.int32))
 
 
 def _score(weights: _Weights, matches: Array, mask: Array) -> tuple[Array, Array]:
@@ -136,7 +121,11 @@ def _score(weights: _Weights, matches: Array, mask: Array) -> tuple[Array, Array
     ranked = _ranked(screened, [each[-1] for each in found])
     planes = candidates.search_planes(STAGES, ranked, pixel, families)
     for (pair, order), each, own, H in zip(orders.items(), screened, found, planes, strict=True):
-        results[0, pair, order], results[1, pair, order] = _conclude(weights, each, own, H)
+        judged = stages.choose(weights.judging, each.table, each.features, own, H.T.copy())
+        concluded = stages.conclude(
+            weights.verdict, each.whole, each.first, each.rows, own, *judged
+        )
+        stages.publish(concluded, order, results[0, pair], results[1, pair])
     return results[0], results[1]
 
 

@@ -1,11 +1,13 @@
 """Layers on one pair's contiguous (C, N) float32. A layer's last column holds its biases."""
 
+import math
+
 import numpy as np
 
-from hebtorch.filters.hebnet.compiled.arithmetic import dot, exp, load, relu, sigmoid
+from hebtorch.filters.hebnet.compiled.arithmetic import LANES, dot, exp, load, mix, relu, sigmoid
 from hebtorch.filters.hebnet.compiled.formulas import TILE
 from hebtorch.filters.hebnet.constants import KEYS, TERMS, UNKNOWN_ROW
-from hebtorch.ransac.numba_backend.algebra import Array, f32, u64
+from hebtorch.ransac.numba_backend.algebra import Array, f32, i32, u64
 from hebtorch.ransac.numba_backend.jit import allocating_kernel, kernel
 
 Perceptron = tuple[Array, Array]
@@ -80,6 +82,31 @@ def take(table: Array, rows: Array) -> Array:
 
 
 @allocating_kernel
+def falling_order(values: Array) -> Array:
+    """A stable argsort, NaN last. For a few hundred values, counting beats sorting."""
+    keys, order = np.empty(len(values), f32), np.empty(len(values), np.int64)
+    for i in range(len(keys)):
+        keys[i] = -math.inf if math.isnan(values[i]) else values[i]
+    for i in range(len(keys)):
+        ahead, own = i32(0), keys[i]
+        for j in range(len(keys)):
+            ahead = i32(ahead + ((keys[j] > own) | ((keys[j] == own) & (i32(j) < i32(i)))))
+        order[ahead] = i
+    return order
+
+
+@allocating_kernel
+def least_of_best(values: Array, count: int) -> float:
+    """The lowest of the ``count`` highest values, or of all if they are fewer."""
+    best = np.full(min(count, len(values)), -math.inf, f32)
+    for value in values:
+        if value > best[-1]:
+            for place in range(len(best)):
+                best[place], value = max(best[place], value), min(best[place], value)
+    return best[-1]
+
+
+@allocating_kernel
 def products(first: Array, second: Array) -> Array:
     """first · secondᵀ."""
     sums = np.empty((len(first), len(second)), f32)
@@ -90,6 +117,14 @@ def products(first: Array, second: Array) -> Array:
                 total += first[row, i] * second[column, i]
             sums[row, column] = total
     return sums
+
+
+@allocating_kernel
+def _aligned(length: int) -> Array:
+    """An empty array that begins a cache line: a load across two takes twice as long."""
+    spare = np.empty(length + LANES, f32)
+    start = LANES - np.int64(spare.ctypes.data) // spare.itemsize % LANES
+    return spare[start : start + length]
 
 
 @allocating_kernel
@@ -105,7 +140,7 @@ def from_others(widths: Array, cloud: Array, factors: Array, sent: Array) -> Arr
             total += widths[1 + flag, distance] * cloud[UNKNOWN_ROW + flag, 0]
         steepness[distance] = exp(f32(-2) * total)
     (channels, senders), length = sent.shape, factors.shape[1]
-    heard, tile = np.empty((channels, length), f32), np.empty(_SUMS + channels * TILE, f32)
+    heard, tile = np.empty((channels, length), f32), _aligned(_SUMS + channels * TILE)
     groups = (senders + _GROUP - 1) // _GROUP
     keys, said = np.zeros(groups * _GROUP * KEYS, f32), np.zeros((channels, groups * _GROUP), f32)
     add(said, sent, 1.0)
@@ -134,11 +169,9 @@ def from_others(widths: Array, cloud: Array, factors: Array, sent: Array) -> Arr
 def _add_messages(tile: Array, keys: Array, said: Array, first: int) -> None:
     for sender in range(_GROUP):
         key = load(keys, sender * KEYS, KEYS, 1)
-        for i in range(TILE):
-            tile[u64(_KERNEL + sender * TILE + i)] = relu(dot(key, load(tile, i, KEYS, TILE)))
+        for i in range(0, TILE, LANES):
+            mix(tile, i, TILE, key, _KERNEL + sender * TILE + i, False)
     for channel in range(len(said)):
         words = load(said[channel], first, _GROUP, 1)
-        for i in range(TILE):
-            tile[u64(_SUMS + channel * TILE + i)] += dot(
-                words, load(tile, _KERNEL + i, _GROUP, TILE)
-            )
+        for i in range(0, TILE, LANES):
+            mix(tile, _KERNEL + i, TILE, words, _SUMS + channel * TILE + i, True)

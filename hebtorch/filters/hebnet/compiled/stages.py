@@ -13,8 +13,10 @@ from hebtorch.filters.hebnet.compiled.layers import (
     Perceptron,
     add,
     dense,
+    falling_order,
     from_others,
     gate,
+    least_of_best,
     perceptron,
     products,
     put,
@@ -194,6 +196,21 @@ def confer(
 
 
 @allocating
+def rank(table: Array, weights: Array, points: Array) -> int:
+    """`candidates._ranked`, into zeroed points. Gives the number of those that keep a weight."""
+    order = falling_order(weights)
+    for row in range(len(points)):
+        source = weights if row == WEIGHT else table[row]
+        for i in range(len(order)):
+            points[row, i] = source[order[i]]
+    floor, count = f32(c.LEAST_SHARE) * points[WEIGHT, c.LEAST_SEARCHED - 1], 0
+    for i in range(len(order)):
+        points[WEIGHT, i] = relu(points[WEIGHT, i] - floor)
+        count += points[WEIGHT, i] > 0
+    return count
+
+
+@allocating
 def reconsider(
     rigidity: Perceptron, verdict: Array, on_plane: Perceptron, table: Array, features: Array,
     family: Array,
@@ -284,19 +301,20 @@ def choose(
         for k in range(count):
             both[len(hidden) + row, k] = field[row, 0]
     add(logits, perceptron(weights.compare, both), 1.0)
-    return planes, logits[0]
+    return planes, logits
 
 
 @allocating
 def conclude(
-    verdict: Perceptron, table: Array, first: Array, rows: Array, found: Array, finalists: Array,
+    verdict: Perceptron, table: Array, first: Array, rows: Array, found: Array, planes: Array,
     choice: Array,
 ) -> Array:  # fmt: skip
     """The end of `HEBNet._judge`: rows of the logit of lying on the plane, and both chances."""
-    length, chances = table.shape[1], softmax(choice)
+    length, finalists = table.shape[1], falling_order(choice[0])[: c.FINALISTS]
+    chances = softmax(take(choice, finalists))
     inputs, results = np.zeros((_BANDS + 2, length), f32), np.empty((3, length), f32)
     for k in range(len(finalists)):
-        add(inputs, _bands(table, finalists[k]), np.float64(chances[0, k]))
+        add(inputs, _bands(table, planes[finalists[k]]), np.float64(chances[0, k]))
     for row in range(_BANDS):
         for i in range(length):
             inputs[row, i] = f32(c.BAND_GAIN) * math.sqrt(inputs[row, i] + f32(c.BAND_PRIOR))
@@ -309,5 +327,17 @@ def conclude(
             inputs[_BANDS + row, rows[i]] = f32(c.LOGIT_GAIN) * found[row, i]
     put(results, perceptron(verdict, inputs), 1.0)
     for i in range(length):
-        results[1, i], results[2, i] = sigmoid(results[0, i]), sigmoid(results[2, i])
+        results[1, i] = max(sigmoid(results[0, i]), f32(c.LEAST_PROBABILITY))
+        results[2, i] = sigmoid(results[2, i])
     return results
+
+
+@allocating
+def publish(concluded: Array, order: Array, scores: Array, logits: Array) -> None:
+    """The end of `HEBNet._score`: from `conclude`'s rows to the caller's, which ``order`` names."""
+    unit = least_of_best(concluded[1], c.LEAST_KEPT)
+    for i in range(len(order)):
+        # In float64, so that the match that sets the unit scores exactly one.
+        score = f32(np.float64(concluded[1, i]) / unit)
+        scores[order[i]] = f32(c.CORRECT_SCORE) * concluded[2, i] if score < f32(c.CUT) else score
+        logits[order[i]] = concluded[0, i]
