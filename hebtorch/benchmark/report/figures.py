@@ -111,7 +111,7 @@ def time_accuracy(saved: Saved, sheet: Sheet, with_filter: bool = True) -> Figur
     figure.suptitle(f"{saved.title}: accuracy against time{note}. Up and left is better.")
     kinds = {True: "Peers' times omit cuts and sorting", False: "Other times include them"}
     places = {f"{kinds[s.row['estimator'] in PEERS]} ({conditions(s.row)})." for s in shown}
-    figure.supxlabel(" ".join(sorted(places, reverse=True)), fontsize=8, color="#69707a")
+    figure.supxlabel("\n".join(sorted(places, reverse=True)), fontsize=8, color="#69707a")
     return figure
 
 
