@@ -51,6 +51,7 @@ def contenders_of(scores, args):
     options = {"score_threshold": None, "top_k": args.top_k} if scores and args.top_k else {}
     options |= {"max_iterations": args.iterations} if args.iterations else {}
     poselib = {"max_iterations": 10_000} | options
+    poselib |= {"threshold": args.peer_threshold} if scores and args.peer_threshold else {}
     seeds = range(args.seeds)
     return {
         "hebtorch": ours(seeds=args.seeds, scores=scores, **options),
@@ -67,6 +68,7 @@ def main(targets):
     parser.add_argument("--pairs", type=int, help="at most this many, evenly spaced")
     parser.add_argument("--baseline", default="snn", metavar="NAME[=CHECKPOINT]")
     parser.add_argument("--top_k", type=int, help="in place of the filters' own cuts")
+    parser.add_argument("--peer_threshold", type=float, help="PoseLib's with a filter, in pixels")
     parser.add_argument("--iterations", type=int, help="in place of the estimators' limits")
     parser.add_argument("--seeds", type=int, default=SEEDS)
     args = parser.parse_args()

@@ -55,5 +55,5 @@ settings:
     half_weight_rank: 30}
   hebtorch_epipolar+hebnet: {threshold: 3.5, snn_threshold: null, score_threshold: 0.02, top_k: null,
     confidence: 0.999, half_weight_rank: 30}
-  poselib_prosac+hebnet: {threshold: 3.0, snn_threshold: null, score_threshold: null, top_k: 200, confidence: 0.999,
+  poselib_prosac+hebnet: {threshold: 3.0, snn_threshold: null, score_threshold: null, top_k: 100, confidence: 0.999,
     min_iterations: 50}
