@@ -32,6 +32,7 @@ from hebtorch.data.scene_file import (
 )
 from hebtorch.geometry.mapping import transfer_error
 from hebtorch.support import columns
+from hebtorch.support.arrays import to_array
 from hebtorch.support.confidence import as_ratios
 from hebtorch.support.errors import InputError, choose
 from hebtorch.support.files import PathLike, write_text
@@ -248,10 +249,7 @@ def _within(H: np.ndarray | None, rows: np.ndarray, threshold: float, name: str)
 
 
 def _doubles(values: ArrayLike) -> np.ndarray:
-    """Also of a network's output, which may carry a gradient, lie on a GPU or be bfloat16."""
-    if isinstance(values, torch.Tensor):
-        values = values.detach().cpu().double()
-    return np.asarray(values, np.float64)
+    return np.asarray(to_array(values), np.float64)
 
 
 def _shaped(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:

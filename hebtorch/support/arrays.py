@@ -4,12 +4,14 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 ArrayT = TypeVar("ArrayT", bound=Tensor | np.ndarray)
 
 
-def to_array(values: Tensor | np.ndarray) -> np.ndarray:
+def to_array(values: Tensor | ArrayLike) -> np.ndarray:
+    """Also of a network's output, which may carry a gradient, lie on a GPU or be bfloat16."""
     if not isinstance(values, Tensor):
         return np.asarray(values)
     # NumPy has no bfloat16.
