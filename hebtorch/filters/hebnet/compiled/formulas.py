@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hebtorch.filters.hebnet.compiled.arithmetic import exp, load, log, store, where
+from hebtorch.filters.hebnet.compiled.arithmetic import LANES, exp, load, log, store, where
 from hebtorch.filters.hebnet.formulas import Formula, translated
 from hebtorch.ransac.numba_backend.algebra import Array, f32, u64
 from hebtorch.ransac.numba_backend.jit import allocating, inlined
 
 # Matches pass through a scratch of this width. Its rows lie at fixed distances, so the compiler
-# sees that they do not overlap, and vectorises.
-TILE = 160
+# sees that they do not overlap, and vectorises. `mix` needs a whole number of its lanes.
+TILE = 10 * LANES
 _BUILTINS = {"where": where, "sqrt": math.sqrt, "log": log, "exp": exp}
 # Each formula gets a copy of `_loop`, in which these are its own.
 _FUNCTION: Any = None
