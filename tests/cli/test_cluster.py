@@ -9,6 +9,7 @@ import sys
 import pytest
 
 FLAGS = "--estimator", "opencv_prosac", "--filter", "my_methods.Ratio", "--batch_size", "5"
+LOGS = "logs"
 pytestmark = pytest.mark.usefixtures("plug_ins")
 
 
@@ -29,7 +30,21 @@ def srun(node, port):
 
 def torchrun(node, port):
     flags = f"--nnodes 2 --node-rank {node} --master-addr 127.0.0.1 --master-port {port}"
-    return [sys.executable, "-m", "torch.distributed.run", *flags.split()], {}
+    logs = f"--redirects 2 --log-dir {LOGS}/{node}"
+    return [sys.executable, "-m", "torch.distributed.run", *flags.split(), *logs.split()], {}
+
+
+def heard_from(process, logs):
+    """The output, messages and status of a node's command.
+
+    torchrun's own messages are left out after a success: where the first node closes its store a
+    moment early, the other's torchrun logs a traceback, although every worker has finished.
+    """
+    output, messages = process.communicate(timeout=300)
+    if redirected := list(logs.rglob("stderr.log")):
+        own = "".join(log.read_text() for log in redirected)
+        messages = own if process.returncode == 0 else own + messages
+    return output, messages, process.returncode
 
 
 def on_two_nodes(launcher, port, homes, *flags):
@@ -55,7 +70,7 @@ def on_two_nodes(launcher, port, homes, *flags):
         environment = os.environ | variables | loopback | paths
         nodes.append(subprocess.Popen(line, cwd=home, env=environment, **pipes))
     try:
-        return [(*node.communicate(timeout=300), node.returncode) for node in nodes]
+        return [heard_from(nodes[node], home / LOGS / str(node)) for node, home in enumerate(homes)]
     finally:
         for node in nodes:
             node.kill()
