@@ -18,6 +18,9 @@ from hebtorch.metrics import pair_errors
 from hebtorch.ransac.head import Cuts, passing
 
 ANGLE, SCALE, THRESHOLD = np.radians(50), 1.3, 3.0
+# GC-RANSAC, MAGSAC and SupeRANSAC take no seed, and the first two miss an easy plane in up to three
+# calls of a thousand. A wrong adapter misses it in most, so the median of these many is judged.
+CALLS = 5
 TRUE = np.array(
     [
         [SCALE * np.cos(ANGLE), -SCALE * np.sin(ANGLE), 700],
@@ -63,9 +66,13 @@ def solve(name):
     return call
 
 
-def assert_true(result, matches, tolerance=0.05):
-    assert result.success
-    assert np.abs(mapped(result.H, matches[:, :2]) - matches[:, 2:4]).max() < tolerance
+def assert_true(solve, given, truth, tolerance=0.05):
+    """That most calls on ``given`` find an H that maps all of ``truth`` within the tolerance."""
+    errors = [
+        np.abs(mapped(result.H, truth[:, :2]) - truth[:, 2:4]).max() if result.success else np.inf
+        for result in (solve(given) for _ in range(CALLS))
+    ]
+    assert np.median(errors) < tolerance
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +99,7 @@ def test_real_cases_are_solved_and_the_mask_follows_from_h(name, real_batch):
 
 def test_a_strong_rotation_is_found_among_outliers(name, solve):
     matches = plane(100, outliers=0 if name == "opencv_lsq" else 25)
-    assert_true(solve(matches), matches[25:])
+    assert_true(solve, matches, matches[25:])
 
 
 @pytest.mark.parametrize("kind", ["none", "three", "copies", "collinear", "one target", "all NaN"])
@@ -114,7 +121,7 @@ def test_hopeless_input_is_a_failure(solve, kind):
 
 
 def test_exactly_four_matches_give_the_exact_homography(solve):
-    assert_true(solve(plane(4)), plane(30), 1e-5)
+    assert_true(solve, plane(4), plane(30), 1e-5)
 
 
 def test_rows_that_are_not_finite_are_ignored(solve):
@@ -129,14 +136,14 @@ def test_the_layout_and_type_of_the_input_do_not_matter(solve):
     read_only = np.asfortranarray(matches)
     read_only.flags.writeable = False
     for variant in (read_only, np.repeat(matches, 2, 1)[:, ::2], matches[::-1]):
-        assert_true(solve(variant), matches)
-    assert_true(solve(matches.round().astype(int)), matches, 3)
+        assert_true(solve, variant, matches)
+    assert_true(solve, matches.round().astype(int), matches, 3)
 
 
 def test_large_coordinates_are_solved(solve):
     matches = plane(40)
     matches[:, :4] += 1e5
-    assert_true(solve(matches), matches, 0.5)
+    assert_true(solve, matches, matches, 0.5)
 
 
 def test_a_model_supported_by_one_target_point_is_rejected(monkeypatch):
@@ -172,7 +179,7 @@ def test_points_alone_are_enough_except_for_peers_that_use_shapes(name, solve):
         with pytest.raises(hebtorch.InputError, match="angles and sizes"):
             solve(matches[:, :4])
     else:
-        assert_true(solve(matches[:, :4]), matches)
+        assert_true(solve, matches[:, :4], matches)
 
 
 @pytest.mark.parametrize(
