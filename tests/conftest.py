@@ -48,6 +48,8 @@ def private_cache(tmp_path_factory):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+    # Random weights and inputs must not depend on the process, or on the tests that ran before.
+    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")
