@@ -1,4 +1,5 @@
 import json
+import socket
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,13 @@ def small_root(tmp_path_factory):
         cases = [make_case(10 * number + i, matches=150 + 20 * i, inliers=50) for i in range(6)]
         write_cases(root, name, split, cases)
     return root
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
 @pytest.fixture

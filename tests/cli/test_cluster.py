@@ -13,13 +13,6 @@ LOGS = "logs"
 pytestmark = pytest.mark.usefixtures("plug_ins")
 
 
-@pytest.fixture
-def port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
 def srun(node, port):
     """What ``srun --ntasks=2`` gives a task, with one on each node."""
     variables = {"PROCID": node, "NODEID": node, "LOCALID": 0, "NTASKS": 2, "NNODES": 2}

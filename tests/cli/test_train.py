@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -88,16 +87,15 @@ def tiny(small):
     return [*small, "--model.network=users_network.Tiny", "--trainer.max_steps=10"]
 
 
-def logged(folder, name, version="version_0"):
-    """A figure's (step, value) pairs."""
-    rows = csv.DictReader(Path(folder, "logs", version, "metrics.csv").read_text().splitlines())
-    return [(int(row["step"]), float(row[name])) for row in rows if row.get(name)]
-
-
 def merged(folder, name):
-    """The same from the run's one log."""
+    """A figure's (step, value) pairs, from a folder's one log."""
     rows = csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
     return [(int(row["step"]), float(row[name])) for row in rows if row.get(name)]
+
+
+def logged(folder, name, version="version_0"):
+    """The same from Lightning's log of one start of the run."""
+    return merged(Path(folder, "logs", version), name)
 
 
 def start(arguments, launcher=(), **environment):
@@ -110,11 +108,6 @@ def wait_until_it_hangs(process):
     while not Path("hanging").exists():
         assert process.poll() is None
         time.sleep(0.05)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
 
 
 @pytest.mark.parametrize("name", ["cne", "acne", "oanet", "clnet", "ng", "dfe"])
@@ -306,27 +299,27 @@ def test_no_run_overwrites_another(tiny, capsys):
     assert Path("runs/Tiny/best.safetensors").read_bytes() == before
 
 
-def one_task_with_two_devices(tiny):
+def one_task_with_two_devices(tiny, _port):
     return [start([*tiny, "--trainer.devices=2"], SLURM_NTASKS="1", SLURM_PROCID="0")]
 
 
-def two_nodes_of_srun(tiny):
+def two_nodes_of_srun(tiny, port):
     job = {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_NTASKS_PER_NODE": "1"}
-    job |= {"SLURM_LOCALID": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    job |= {"SLURM_LOCALID": "0", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
     return [start(tiny, **job, SLURM_PROCID=node, SLURM_NODEID=node) for node in "01"]
 
 
-def two_nodes_of_torchrun(tiny):
+def two_nodes_of_torchrun(tiny, port):
     torchrun = "-m torch.distributed.run --nnodes=2 --nproc-per-node=1 --master-addr=127.0.0.1"
-    launcher = [*torchrun.split(), "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    launcher = [*torchrun.split(), "--local-addr=127.0.0.1", f"--master-port={port}"]
     return [start(tiny, [*launcher, f"--node-rank={node}"]) for node in "01"]
 
 
 @pytest.mark.parametrize(
     "launch", [one_task_with_two_devices, two_nodes_of_srun, two_nodes_of_torchrun]
 )
-def test_two_processes_train_and_validate_as_one_does(tiny, launch, capfd):
-    processes = launch(tiny)
+def test_two_processes_train_and_validate_as_one_does(tiny, port, launch, capfd):
+    processes = launch(tiny, port)
     try:
         assert {process.wait(timeout=600) for process in processes} == {0}
     finally:
@@ -404,23 +397,6 @@ def test_each_network_trains_on_a_gpu(small, name):
     before, after = (parameters_to_vector(network.parameters()) for network in networks)
     assert after.isfinite().all()
     assert (after != before).float().mean() > 0.5
-
-
-def test_other_cuts_keep_the_heads_weighting():
-    own = head_of(load_filter("hebnet")).half_weight_rank
-    assert own is not None
-    assert head_of(FilterTask("hebnet", top_k=100).network) == Head(None, 100, own)
-
-
-def test_a_gradient_that_is_not_finite_is_dropped():
-    task = FilterTask("cne")
-    for parameter in task.parameters():
-        parameter.grad = torch.ones_like(parameter)
-    task.on_before_optimizer_step(None)
-    assert task.network.exit.weight.grad.all()
-    task.network.entry.bias.grad[0] = torch.nan
-    task.on_before_optimizer_step(None)
-    assert not any(parameter.grad.any() for parameter in task.parameters())
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from hebtorch import collate
 from hebtorch.data.synthetic import write_cases
 from hebtorch.data.synthetic_case import make_case
+from hebtorch.filters import Head, head_of, load_filter
 from hebtorch.training.augmentation import Augmentation
 from hebtorch.training.datamodule import FilterData
 from hebtorch.training.history import History
@@ -83,3 +84,20 @@ def test_a_teacher_changes_the_loss_but_is_neither_trained_nor_stored():
     assert pupil.state_dict().keys() == alone.state_dict().keys()
     losses = [task.losses(batch)["classification"].item() for task in (alone, pupil)]
     assert losses[1] != losses[0]
+
+
+def test_other_cuts_keep_the_heads_weighting():
+    own = head_of(load_filter("hebnet")).half_weight_rank
+    assert own is not None
+    assert head_of(FilterTask("hebnet", top_k=100).network) == Head(None, 100, own)
+
+
+def test_a_gradient_that_is_not_finite_is_dropped():
+    task = FilterTask("cne")
+    for parameter in task.parameters():
+        parameter.grad = torch.ones_like(parameter)
+    task.on_before_optimizer_step(None)
+    assert task.network.exit.weight.grad.all()
+    task.network.entry.bias.grad[0] = torch.nan
+    task.on_before_optimizer_step(None)
+    assert not any(parameter.grad.any() for parameter in task.parameters())
