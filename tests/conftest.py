@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import runpy
+import signal
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,9 @@ if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 # Each run gets an empty cache, but the compiled kernel is worth keeping between runs.
 os.environ.setdefault("NUMBA_CACHE_DIR", str(cache_folder() / "numba"))
+# A shell's background job ignores Ctrl-C, and so would the processes that the tests interrupt.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -98,10 +99,16 @@ def logged(folder, name, version="version_0"):
     return merged(Path(folder, "logs", version), name)
 
 
+@contextmanager
 def start(arguments, launcher=(), **environment):
     command = [sys.executable, *launcher, str(PROJECT / "train.py"), *arguments]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", **environment}
-    return subprocess.Popen(command, env=environment)
+    with subprocess.Popen(command, env=environment) as process:
+        try:
+            yield process
+        finally:
+            # Otherwise a test that fails waits for the run that it left hanging.
+            process.kill()
 
 
 def wait_until_it_hangs(process):

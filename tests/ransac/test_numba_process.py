@@ -78,10 +78,7 @@ def test_it_runs_without_a_cache_that_it_can_write(tmp_path):
 def test_an_interrupt_ends_a_search_that_would_take_many_minutes(threads):
     command = [sys.executable, "-c", ENDLESS.format(threads=threads)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A test run in the background ignores the signal, and would pass that on.
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
-    ) as process:
+    with subprocess.Popen(command, **pipes) as process:
         try:
             assert process.stdout.readline() == "ready\n"
             time.sleep(0.5)
