@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -326,12 +326,9 @@ def two_nodes_of_torchrun(tiny, port):
     "launch", [one_task_with_two_devices, two_nodes_of_srun, two_nodes_of_torchrun]
 )
 def test_two_processes_train_and_validate_as_one_does(tiny, port, launch, capfd):
-    processes = launch(tiny, port)
-    try:
+    with ExitStack() as running:
+        processes = [running.enter_context(node) for node in launch(tiny, port)]
         assert {process.wait(timeout=600) for process in processes} == {0}
-    finally:
-        for process in processes:
-            process.kill()
     assert capfd.readouterr().err.count("in 2 process(es)") == 1
     assert [folder.name for folder in Path("runs").iterdir()] == ["Tiny"]
     single = ["--model.checkpoint=runs/Tiny/last.ckpt", "--trainer.default_root_dir=single"]
