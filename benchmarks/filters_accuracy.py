@@ -20,6 +20,7 @@ from targets import run_checks
 import hebtorch
 from hebtorch.filters import Head, coherence, load_filter
 from hebtorch.filters.cne import CNe
+from hebtorch.support.errors import InputError
 from hebtorch.support.formatting import number
 
 BUNDLED = ("cne", "acne", "oanet", "clnet", "ng", "dfe")
@@ -75,6 +76,11 @@ def main(targets):
 
     torch.set_num_threads(1)
     batches = spaced_batches(hebtorch.HEB(args.path, args.split, args.scene), args.pairs, 4)
+    if not any(batch["scale"].isfinite().any() for batch in batches):
+        raise InputError(
+            f"Pose mAA needs a metric scale, and no chosen scene of {args.path} has one. "
+            "Build again with --scale or --distances."
+        )
     rows, baseline = [], None
     for label in [args.baseline, *args.filters]:
         scores = Scores(network_of(label), batches)
